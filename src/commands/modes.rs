@@ -10,8 +10,8 @@ use super::reserved_bytes::check_reserved;
 use crate::image::ClearMode;
 use crate::pages::mode;
 use crate::profile::quirks::Quirks;
-use crate::scsi::field::{saturate8, saturate32, with_length};
 use crate::scsi::PageCode;
+use crate::scsi::field::{saturate8, saturate32, with_length};
 use crate::scsi::sense::{self, invalid_cdb, invalid_parameter};
 use crate::scsi::wire::fields::{U24, be_number, get_bits, is_set};
 use crate::scsi::wire::mode::{

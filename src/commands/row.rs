@@ -8,6 +8,10 @@ use super::job::HandlerResult;
 use crate::scsi::field::from_hex;
 use crate::scsi::mode_names::hyphenated;
 use crate::scsi::sense::{self, invalid_cdb};
+use crate::scsi::wire::block_cdbs::{PreventAllowCdb, StartStopUnitCdb};
+use crate::scsi::wire::fields::{get_bits, is_set};
+use crate::scsi::wire::primary_cdbs::{LogCdb, PAGE_CODE};
+use crate::scsi::wire::{operation_code as op, read_padded};
 use crate::scsi::{Cdb, Extent, Sense};
 use crate::state::alua::AllowedStates;
 use crate::state::reservation::ReservationAccess;
@@ -120,7 +124,16 @@ impl<H: Copy> CommandRow<H> {
             ignored: Cdb([0; 32]),
             has_service_action: matches!(
                 usage.0[0],
-                0x48 | 0x5e | 0x5f | 0x7f | 0x83 | 0x84 | 0x9e | 0x9f | 0xa3 | 0xa4
+                op::SANITIZE
+                    | op::PERSISTENT_RESERVE_IN
+                    | op::PERSISTENT_RESERVE_OUT
+                    | op::VARIABLE_LENGTH
+                    | op::THIRD_PARTY_COPY_OUT
+                    | op::THIRD_PARTY_COPY_IN
+                    | op::SERVICE_ACTION_IN_16
+                    | op::SERVICE_ACTION_OUT_16
+                    | op::MAINTENANCE_IN
+                    | op::MAINTENANCE_OUT
             ),
             handler,
             traits: CommandTraits::empty(),
@@ -166,8 +179,8 @@ impl<H: Copy> CommandRow<H> {
     /// The names that profiles use for the command's family and for its form, such as `read` and `10`.
     pub fn profile_name(&self) -> (String, String) {
         let (family, form) = match self.usage.opcode() {
-            0x5e => ("PERSISTENT RESERVE IN", self.name),
-            0x5f => ("PERSISTENT RESERVE OUT", self.name),
+            op::PERSISTENT_RESERVE_IN => ("PERSISTENT RESERVE IN", self.name),
+            op::PERSISTENT_RESERVE_OUT => ("PERSISTENT RESERVE OUT", self.name),
             _ => self.name.trim_end_matches(')').split_once(" (").unwrap_or((self.name, "")),
         };
         (hyphenated(family), hyphenated(form))
@@ -224,14 +237,23 @@ impl<H: Copy> CommandRow<H> {
 
     /// Whether the command runs during a sanitize operation, and after one has failed (SBC-4 4.11.2).
     pub fn is_allowed_during_sanitize(&self, cdb: &Cdb) -> bool {
-        let page = cdb[2] & 0x3f;
+        const TEMPERATURE_LOG_PAGE: u8 = 0x0d;
+        /// Caching, Control, the two Protocol Specific pages, and Informational Exceptions Control.
+        const MODE_PAGES: [u8; 5] = [0x08, 0x0a, 0x18, 0x19, 0x1c];
+        // MODE SENSE has these two fields in the same bytes as LOG SENSE.
+        let LogCdb { page, subpage_code, .. } = read_padded(&cdb.0);
+        let page = page & PAGE_CODE;
         match (cdb.opcode(), self.service_action()) {
-            // LOG SENSE for the Temperature page.
-            (0x4d, _) => (page, cdb[3]) == (0x0d, 0),
-            // MODE SENSE.
-            (0x1a | 0x5a, _) => matches!(page, 0x08 | 0x0a | 0x18 | 0x19 | 0x1c) && cdb[3] == 0,
-            // READ CAPACITY, and the reports of supported operation codes and task management functions.
-            (0x25, _) | (0x9e, Some(0x10)) | (0xa3, Some(0x0c | 0x0d)) => true,
+            (op::LOG_SENSE, _) => page == TEMPERATURE_LOG_PAGE && subpage_code == 0,
+            (op::MODE_SENSE_6 | op::MODE_SENSE_10, _) => {
+                MODE_PAGES.contains(&page) && subpage_code == 0
+            }
+            (op::READ_CAPACITY_10, _)
+            | (op::SERVICE_ACTION_IN_16, Some(op::READ_CAPACITY_16))
+            | (
+                op::MAINTENANCE_IN,
+                Some(op::REPORT_SUPPORTED_OPCODES | op::REPORT_SUPPORTED_TMFS),
+            ) => true,
             _ => self.traits.contains(CommandTraits::UNCONDITIONAL),
         }
     }
@@ -239,27 +261,44 @@ impl<H: Copy> CommandRow<H> {
     /// For a START STOP UNIT without IMMED: the POWER CONDITION and the modifier that the command waits for. Two
     /// commands that ask for the same condition give equal values.
     pub fn awaited_power_condition(&self, cdb: &Cdb) -> Option<(u8, u8)> {
-        if !self.traits.contains(CommandTraits::STARTS_OR_STOPS) || cdb.bit(1, 0) {
-            return None;
+        let fields = self.start_stop_fields(cdb)?;
+        match get_bits(fields.flags, StartStopUnitCdb::POWER_CONDITION) {
+            _ if is_set(fields.immediate, StartStopUnitCdb::IMMED) => None,
+            StartStopUnitCdb::START_VALID => Some((fields.flags & StartStopUnitCdb::START, 0)),
+            StartStopUnitCdb::LU_CONTROL => None,
+            // The mask turns FORCE_IDLE_0 into IDLE, and FORCE_STANDBY_0 into STANDBY.
+            code => Some((code & 0x7, fields.power_condition_modifier)),
         }
-        match cdb[4] >> 4 {
-            0x0 => Some((cdb[4] & 0x01, 0)),
-            // LU_CONTROL asks for no condition.
-            0x7 => None,
-            code => Some((code & 0x7, cdb[3])),
-        }
+    }
+
+    fn start_stop_fields(&self, cdb: &Cdb) -> Option<StartStopUnitCdb> {
+        self.traits.contains(CommandTraits::STARTS_OR_STOPS).then(|| read_padded(&cdb.0))
+    }
+
+    /// Whether this is a START STOP UNIT with the START bit set.
+    pub fn has_start_bit(&self, cdb: &Cdb) -> bool {
+        self.start_stop_fields(cdb)
+            .is_some_and(|fields| is_set(fields.flags, StartStopUnitCdb::START))
     }
 
     /// Which reservations conflict with this CDB. For a few commands that depends on the CDB's fields.
     pub fn access(&self, cdb: &Cdb) -> ReservationAccess {
         // SBC-2 table 3 lets any initiator start the drive. A persistent reservation never conflicts with PERSISTENT
         // RESERVE IN or OUT, so even an unknown service action reaches the check of the CDB.
-        let starts = self.traits.contains(CommandTraits::STARTS_OR_STOPS) && cdb[4] & 0xf1 == 0x01;
+        let starts = self.start_stop_fields(cdb).is_some_and(|fields| {
+            fields.flags & (StartStopUnitCdb::POWER_CONDITION | StartStopUnitCdb::START)
+                == StartStopUnitCdb::START
+        });
+        let allows_removal = || read_padded::<PreventAllowCdb>(&cdb.0).prevent == 0;
         match cdb.opcode() {
             _ if starts => ReservationAccess::AllowedUnderPr,
-            0x5e | 0x5f => ReservationAccess::AllowedUnderPr,
+            op::PERSISTENT_RESERVE_IN | op::PERSISTENT_RESERVE_OUT => {
+                ReservationAccess::AllowedUnderPr
+            }
             // Any initiator may allow the removal of the medium.
-            0x1e if cdb[4] == 0 && self.opcode().is_some() => ReservationAccess::AlwaysAllowed,
+            op::PREVENT_ALLOW_MEDIUM_REMOVAL if allows_removal() && self.opcode().is_some() => {
+                ReservationAccess::AlwaysAllowed
+            }
             _ => self.access,
         }
     }
@@ -352,9 +391,11 @@ fn drive_reserved_bits_sense(cdb: &Cdb, offset: usize, bits: u8) -> Sense {
         // The two vendor specific bits of the CONTROL byte.
         _ if offset == cdb.control_offset() && bits >= 0x40 => invalid_cdb(offset).bit(7),
         // FORMAT UNIT's obsolete INTERLEAVE, SUBPAGE CODE, GROUP NUMBER, and a restricted field.
-        (0x04, 3 | 4) | (0x4c | 0x4d, 3) => invalid_cdb(3),
+        (op::FORMAT_UNIT, 3 | 4) | (op::LOG_SELECT | op::LOG_SENSE, 3) => invalid_cdb(3),
         (Cdb::VARIABLE_LENGTH, 6) if bits < 0x20 => invalid_cdb(6).bit(4),
-        (0xa4, 4 | 5) if cdb.service_action() == 0x06 => invalid_cdb(4),
+        (op::MAINTENANCE_OUT, 4 | 5) if cdb.service_action() == op::SET_IDENTIFYING_INFORMATION => {
+            invalid_cdb(4)
+        }
         _ => invalid_cdb(offset).highest_bit_of(bits),
     }
 }

@@ -10,6 +10,7 @@ use super::headers::{
 use super::params::SessionParams;
 use super::pdu::{ConnectionError, Pdu};
 use crate::scsi::field::{low32, to_usize};
+use crate::scsi::wire::operation_code as op;
 use crate::scsi::{Cdb, Extent, Request, Sense, TaskAttribute, sense};
 
 /// A sequence of Data-Out PDUs that the target is waiting for: unsolicited data, or the reply to one R2T.
@@ -223,8 +224,11 @@ impl IscsiCommand {
     /// The blocks that the command accesses, if it is READ or WRITE (10), (12) or (16).
     fn block_range(&self) -> Option<Extent> {
         let (lba, blocks) = self.cdb.block_fields();
-        matches!(self.cdb.opcode(), 0x28 | 0x2a | 0x88 | 0x8a | 0xa8 | 0xaa)
-            .then(|| Extent::new(self.cdb.field(lba), self.cdb.field(blocks)))
+        matches!(
+            self.cdb.opcode(),
+            op::READ_10 | op::READ_12 | op::READ_16 | op::WRITE_10 | op::WRITE_12 | op::WRITE_16
+        )
+        .then(|| Extent::new(self.cdb.field(lba), self.cdb.field(blocks)))
     }
 
     /// Whether this command may be submitted before an older command that is still waiting. That is allowed only
@@ -237,9 +241,11 @@ impl IscsiCommand {
         };
         match (self.attribute, older.attribute) {
             (TaskAttribute::HeadOfQueue, _) => true,
-            // TEST UNIT READY, REQUEST SENSE, INQUIRY and REPORT LUNS.
             (TaskAttribute::Simple, TaskAttribute::Simple) => {
-                matches!(self.cdb.opcode(), 0x00 | 0x03 | 0x12 | 0xa0) || are_disjoint()
+                matches!(
+                    self.cdb.opcode(),
+                    op::TEST_UNIT_READY | op::REQUEST_SENSE | op::INQUIRY | op::REPORT_LUNS
+                ) || are_disjoint()
             }
             _ => false,
         }

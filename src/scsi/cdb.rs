@@ -3,6 +3,7 @@
 use std::ops::{Deref, RangeInclusive};
 
 use super::field;
+use super::wire::operation_code::{READ_10, READ_12, READ_16};
 
 /// A CDB, padded with zeros to 32 bytes, the longest CDB that virtio-scsi carries.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -105,7 +106,8 @@ impl Cdb {
     /// The LOGICAL BLOCK ADDRESS, if the command is READ (10), (12) or (16).
     #[inline]
     pub(crate) fn read_lba(&self) -> Option<u64> {
-        matches!(self.opcode(), 0x28 | 0xa8 | 0x88).then(|| self.field(self.block_fields().0))
+        matches!(self.opcode(), READ_10 | READ_12 | READ_16)
+            .then(|| self.field(self.block_fields().0))
     }
 
     /// The offset of GROUP NUMBER in a block command of more than six bytes.

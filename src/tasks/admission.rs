@@ -131,7 +131,8 @@ impl TaskManager {
         };
         if let Some(sense) = self.unit.not_ready_sense() {
             // Tables 207 and 210 allow START STOP UNIT only with the START bit.
-            let starts = is(CommandTraits::STARTS_OR_STOPS) && (cdb.bit(4, 0) || !needs_medium());
+            let starts = is(CommandTraits::STARTS_OR_STOPS)
+                && (command.has_start_bit(cdb) || !needs_medium());
             let passes = match self.unit.readiness().state() {
                 ReadinessState::Erasing => {
                     !self.unit.medium().is_formatting() && command.is_allowed_during_sanitize(cdb)
@@ -141,8 +142,8 @@ impl TaskManager {
                 _ => is(CommandTraits::STARTS_OR_STOPS) || !needs_medium(),
             };
             // An unfinished sanitize operation restricts commands even while the drive is not ready.
-            let passes_sanitize = (is(CommandTraits::STARTS_OR_STOPS) && cdb.bit(4, 0))
-                || command.is_allowed_during_sanitize(cdb);
+            let passes_sanitize =
+                command.has_start_bit(cdb) || command.is_allowed_during_sanitize(cdb);
             return match self.unit.medium().condition() {
                 _ if !passes => Err(sense),
                 MediumCondition::Sanitizing { .. } if !passes_sanitize => {
@@ -186,7 +187,7 @@ impl TaskManager {
             || !self.unit.medium().is_valid();
         let closes = |entry: &TaskEntry| match &entry.state {
             TaskState::Dormant(task, _) if entry.is(CommandTraits::STARTS_OR_STOPS) => {
-                degraded && task.cdb.bit(4, 0)
+                degraded && entry.command.has_start_bit(&task.cdb)
             }
             TaskState::Dormant(..) => {
                 entry.is(CommandTraits::ERASES) && !entry.is(CommandTraits::SANITIZES)

@@ -3,6 +3,8 @@
 use super::Unit;
 use crate::profile::quirks::Quirks;
 use crate::scsi::field::add_saturating;
+use crate::scsi::wire::primary_cdbs::BufferCdb;
+use crate::scsi::wire::{operation_code, read_padded};
 use crate::scsi::{Cdb, Nexus, ScsiStatus, Sense, sense};
 use crate::state::medium::MediumCondition;
 
@@ -50,7 +52,8 @@ impl Unit {
             add_saturating(&mut self.persistent_mut().logs.non_medium_errors, 1);
         }
         // Any error in a WRITE BUFFER command of mode 07h ends the microcode download (SSD400S.B §16.59.5).
-        if (cdb.opcode(), cdb[1] & 0x1f) == (0x3b, 0x07)
+        let BufferCdb { opcode, mode, .. } = read_padded(&cdb.0);
+        if (opcode, mode & BufferCdb::MODE) == (operation_code::WRITE_BUFFER, 0x07)
             && self.has_quirk(Quirks::SEQUENTIAL_MICROCODE)
         {
             self.microcode.fail_download(0x07);

@@ -13,6 +13,7 @@ use super::maintenance;
 use super::row::{CommandRow, CommandTable, CommandTraits};
 use crate::profile::definition::Profile;
 use crate::profile::personality::Personality;
+use crate::scsi::wire::operation_code as op;
 use crate::scsi::{CommandResult, Extent, Task, sense};
 use crate::unit::Unit;
 
@@ -61,9 +62,13 @@ pub fn table_for_profile(profile: &Profile) -> CommandTable {
         .zip(all_rows(Personality::Standard, profile.has_aca));
     // The manual's LOG SENSE has no SUBPAGE CODE, and its WRITE SAME no UNMAP bit.
     let rows = both.map(|(own, standard)| match own.code() {
-        (0x4d, _) if has_subpages => standard,
-        (0x93, _) | (0x7f, Some(0x0d)) if profile.write_same_unmaps[0] => standard,
-        (0x41, _) if profile.write_same_unmaps[1] => standard,
+        (op::LOG_SENSE, _) if has_subpages => standard,
+        (op::WRITE_SAME_16, _) | (op::VARIABLE_LENGTH, Some(op::WRITE_SAME_32))
+            if profile.write_same_unmaps[0] =>
+        {
+            standard
+        }
+        (op::WRITE_SAME_10, _) if profile.write_same_unmaps[1] => standard,
         _ => own,
     });
     let is_present = |row: &&CommandRow| {
