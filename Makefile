@@ -68,6 +68,8 @@ lint: tools
 	$(CARGO) fmt --check
 	rustfmt --check --edition 2024 fuzz/fuzz_targets/*.rs
 	$(CARGO) clippy --locked --all-targets --all-features -- --deny warnings
+	$(CARGO) clippy --locked --no-default-features --lib --examples -- --deny warnings
+	! $(CARGO) tree --locked --no-default-features --edges no-dev --prefix none | grep -E '^(clap|ratatui|cc) '
 	shellcheck --external-sources $(SCRIPTS)
 	shellcheck --shell=bash images/overlay/root/.bash_profile
 

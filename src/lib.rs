@@ -13,7 +13,12 @@
 #![doc = include_str!("../examples/two_hosts.rs")]
 //! ```
 
+// Much of the lower layers is used only by the program.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
+
+#[cfg(feature = "cli")]
 mod capture;
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 mod commands;
@@ -21,16 +26,18 @@ mod disk_formats;
 mod drive;
 mod error;
 mod flash;
-#[cfg(any(test, fuzzing))]
+#[cfg(all(feature = "cli", any(test, fuzzing)))]
 #[doc(hidden)]
 pub mod fuzzing;
 mod guest_memory;
 mod image;
+#[cfg(feature = "cli")]
 mod iscsi;
 mod new_file;
 mod pages;
 mod profile;
 mod scsi;
+#[cfg(feature = "cli")]
 mod server;
 mod shelf;
 mod state;
@@ -38,6 +45,7 @@ mod tasks;
 mod terminal;
 mod unit;
 mod units;
+#[cfg(feature = "cli")]
 mod virtio;
 
 pub use disk_formats::SourceFormat;

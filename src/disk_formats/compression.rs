@@ -43,6 +43,7 @@ pub fn is_complete_qcow2_cluster(compressed: &[u8], is_zstd: bool, cluster_len: 
     }
 }
 
+#[cfg(feature = "compression")]
 mod c_libraries {
     use std::io::{self, BufRead, Read};
 
@@ -63,5 +64,21 @@ mod c_libraries {
             decoder.window_log_max(if usize::BITS < 64 { 30 } else { 31 })?;
         }
         Ok(Box::new(decoder))
+    }
+}
+
+#[cfg(not(feature = "compression"))]
+mod c_libraries {
+    use std::io::{self, ErrorKind, Read};
+
+    const MESSAGE: &str =
+        "this build of sassd lacks the `compression` feature; decompress the file first";
+
+    pub fn xz_decoder(_: impl Read) -> io::Result<Box<dyn Read>> {
+        Err(io::Error::new(ErrorKind::Unsupported, MESSAGE))
+    }
+
+    pub fn zstd_decoder(_: impl Read, _long_window: bool) -> io::Result<Box<dyn Read>> {
+        Err(io::Error::new(ErrorKind::Unsupported, MESSAGE))
     }
 }

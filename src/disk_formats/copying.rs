@@ -6,7 +6,8 @@ use std::path::Path;
 pub const BLOCKS_PER_READ: usize = 2048;
 
 /// The file format of an export.
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 pub enum ExportFormat {
     /// A raw disk image, written as a sparse file
     Raw,

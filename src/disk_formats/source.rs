@@ -21,7 +21,8 @@ use crate::new_file::parent_dir;
 const CONTAINER_OVERHEAD: u64 = 64 << 20;
 
 /// How to read the disk image that a new drive is made from.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[non_exhaustive]
 pub enum SourceFormat {
     /// Detect the format from the file's content.

@@ -15,9 +15,11 @@ use crate::image::layout::{self, SECTOR};
 use crate::image::map_log::LogRecord;
 use crate::image::piece::Piece;
 use crate::scsi::field::low32;
-use crate::scsi::wire::operation_code::{PERSISTENT_RESERVE_OUT, WRITE_6};
+use crate::scsi::wire::operation_code::PERSISTENT_RESERVE_OUT;
 use crate::scsi::wire::reservations::PrOutParameters;
 use crate::{Drive, Extent, HealthSetting, Nexus, OpenOptions, ScsiCommand};
+
+const WRITE_6: u8 = 0x0a;
 
 /// CDBs that together read, and then change, every part of a drive's saved state.
 const STATE_CDBS: &str = "00 00 1a003fffff 5e03000000000010 5e01000000000010 37001d0000000010 a305000000000000ff \

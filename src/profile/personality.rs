@@ -8,7 +8,8 @@ use crate::flash::Geometry;
 pub const MIN_CAPACITY: u64 = 1 << 20;
 
 /// How a drive behaves.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Personality {
@@ -26,21 +27,22 @@ impl Personality {
 }
 
 /// A model of the SSD400S.B.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[non_exhaustive]
 pub enum Model {
     /// HUSSL4010BSS600.
     #[serde(rename = "100")]
-    #[value(name = "100")]
+    #[cfg_attr(feature = "cli", value(name = "100"))]
     Gb100,
     /// HUSSL4020BSS600.
     #[serde(rename = "200")]
-    #[value(name = "200")]
+    #[cfg_attr(feature = "cli", value(name = "200"))]
     Gb200,
     /// HUSSL4040BSS600.
     #[default]
     #[serde(rename = "400")]
-    #[value(name = "400")]
+    #[cfg_attr(feature = "cli", value(name = "400"))]
     Gb400,
 }
 

@@ -31,7 +31,8 @@ pub enum TaskManagementFunction {
 }
 
 /// The kind of a task management function, without the tag of the command that it refers to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "the variants of Function are documented")]
@@ -40,14 +41,14 @@ pub enum TaskManagementKind {
     AbortTaskSet,
     ClearAca,
     ClearTaskSet,
-    #[value(alias = "i-t-nexus-reset", alias = "it-nexus-reset")]
+    #[cfg_attr(feature = "cli", value(alias = "i-t-nexus-reset", alias = "it-nexus-reset"))]
     NexusReset,
-    #[value(alias = "logical-unit-reset", alias = "lu-reset")]
+    #[cfg_attr(feature = "cli", value(alias = "logical-unit-reset", alias = "lu-reset"))]
     LunReset,
     QueryTask,
     QueryTaskSet,
     QueryAsynchronousEvent,
-    #[value(alias = "target-reset")]
+    #[cfg_attr(feature = "cli", value(alias = "target-reset"))]
     TargetWarmReset,
     TargetColdReset,
 }

@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 use crate::scsi::{Port, Reset, Sense, sense};
 
 /// The asymmetric access state of a port.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum AluaState {

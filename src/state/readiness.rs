@@ -16,7 +16,8 @@ const CONTEXT_LOAD_FAILED: Sense = sense::INTERNAL_TARGET_FAILURE.unit_error(0xf
 const SELF_CONFIGURATION_FAILED: Sense = Sense::new(0x4, 0x40, 0x80).unit_error(0xf111);
 
 /// How the drive's next start-up will go.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum StartupOutcome {

@@ -11,7 +11,8 @@ use crate::scsi::{Extent, Nexus, Port, Request, TaskManagementKind};
 const MAX_DELAY_MICROSECONDS: u64 = 24 * 3600 * 1_000_000;
 
 /// A class of commands that a fault can match.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum CommandClass {

@@ -4,7 +4,6 @@
 pub const TEST_UNIT_READY: u8 = 0x00;
 pub const REQUEST_SENSE: u8 = 0x03;
 pub const FORMAT_UNIT: u8 = 0x04;
-pub const WRITE_6: u8 = 0x0a;
 pub const INQUIRY: u8 = 0x12;
 pub const MODE_SENSE_6: u8 = 0x1a;
 pub const PREVENT_ALLOW_MEDIUM_REMOVAL: u8 = 0x1e;

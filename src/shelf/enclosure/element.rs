@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 use crate::scsi::wire::ses::{self, ElementBits, TEMPERATURE_OFFSET, ThresholdElement};
 
 /// A kind of part of an enclosure.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum EnclosurePart {
