@@ -13,6 +13,8 @@
 #![doc = include_str!("../examples/two_hosts.rs")]
 //! ```
 
+// The few files that need `unsafe` allow it for themselves. The layers that need none forbid it below.
+#![deny(unsafe_code)]
 // Much of the lower layers is used only by the program.
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
@@ -21,9 +23,12 @@ mod capture;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
+#[forbid(unsafe_code)]
 mod commands;
 mod disk_formats;
+#[forbid(unsafe_code)]
 mod drive;
+#[forbid(unsafe_code)]
 mod error;
 mod flash;
 #[cfg(all(feature = "cli", any(test, fuzzing)))]
@@ -32,18 +37,28 @@ pub mod fuzzing;
 mod guest_memory;
 mod image;
 #[cfg(feature = "cli")]
+#[forbid(unsafe_code)]
 mod iscsi;
+#[forbid(unsafe_code)]
 mod new_file;
+#[forbid(unsafe_code)]
 mod pages;
+#[forbid(unsafe_code)]
 mod profile;
 mod scsi;
 #[cfg(feature = "cli")]
 mod server;
+#[forbid(unsafe_code)]
 mod shelf;
+#[forbid(unsafe_code)]
 mod state;
+#[forbid(unsafe_code)]
 mod tasks;
+#[forbid(unsafe_code)]
 mod terminal;
+#[forbid(unsafe_code)]
 mod unit;
+#[forbid(unsafe_code)]
 mod units;
 #[cfg(feature = "cli")]
 mod virtio;

@@ -1,5 +1,7 @@
 //! Sends commands to a real drive through Linux's SG_IO ioctl. Neither std nor rustix has a safe wrapper for it.
 
+#![allow(unsafe_code, reason = "makes ioctls that have no safe wrapper")]
+
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;

@@ -133,6 +133,7 @@ pub struct ServeArgs {
 /// Returns an owned copy of the descriptor that `--fd` names.
 ///
 /// The only safe way to get a descriptor from its number is `pidfd_getfd`, which containers often forbid.
+#[expect(unsafe_code)]
 fn duplicate_inherited_fd(fd: RawFd) -> Result<OwnedFd> {
     // SAFETY: F_DUPFD_CLOEXEC does not change the original descriptor, and fails with EBADF if it is not open.
     match unsafe { libc::fcntl(fd, libc::F_DUPFD_CLOEXEC, 0) } {
@@ -200,6 +201,7 @@ pub fn exit_code(status: ExitStatus) -> ExitCode {
 }
 
 /// Makes the command's process receive SIGTERM when this process exits.
+#[expect(unsafe_code)]
 pub fn terminate_with_parent(command: &mut Command) -> &mut Command {
     let set_death_signal =
         || Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?);

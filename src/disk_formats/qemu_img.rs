@@ -162,6 +162,7 @@ impl QemuImgRun<'_> {
     }
 
     /// Makes the child inherit the files, and makes the kernel kill the child when this thread exits.
+    #[expect(unsafe_code)]
     fn configure_child(&self, command: &mut Command) {
         let files: Vec<_> = self.files.iter().map(|input| input.file.clone()).collect();
         let parent = getpid();

@@ -21,6 +21,7 @@ pub struct ReverseMapBuilder(Arc<Mutex<BuildState>>);
 
 /// Asks Linux for huge pages. Without them, filling a large table in random order spends most of its time on page
 /// faults and TLB misses.
+#[expect(unsafe_code)]
 fn prefer_huge_pages(table: &mut [u32]) {
     let skipped = table.as_ptr().align_offset(rustix::param::page_size());
     if let Some(table) = table.get_mut(skipped..) {

@@ -1,5 +1,7 @@
 //! The data buffers of a command, which are either scattered over guest memory or held in a `Vec`.
 
+#![allow(unsafe_code, reason = "makes volatile slices")]
+
 use std::cell::UnsafeCell;
 use std::ops::Range;
 use std::sync::Arc;

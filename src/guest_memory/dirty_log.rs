@@ -1,5 +1,7 @@
 //! The dirty page log, in which a back end marks the guest's pages that it writes during a live migration.
 
+#![allow(unsafe_code, reason = "guards a mapping that vhost-user-backend owns")]
+
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};

@@ -2,6 +2,8 @@
 //!
 //! vm-memory can read and write only one slice at a time, and only at the file's current position.
 
+#![allow(unsafe_code, reason = "passes guest memory to system calls")]
+
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::Range;

@@ -3,6 +3,8 @@
 //! An access to such a mapping raises SIGBUS. The signal handler replaces the whole mapping with zeros and marks it as
 //! lost. The access then succeeds, and the mapping's user checks `is_intact` before it trusts the result.
 
+#![allow(unsafe_code, reason = "handles a signal")]
+
 use std::ffi::c_void;
 use std::io;
 use std::ops::{Deref, Range};

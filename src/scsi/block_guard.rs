@@ -1,5 +1,7 @@
 //! The T10 CRC-16, which is the LOGICAL BLOCK GUARD in protection information (DIF, SBC-2 4.15.3).
 
+#![allow(unsafe_code, reason = "uses CPU intrinsics")]
+
 use crc_fast::CrcAlgorithm::Crc16T10Dif;
 
 use super::field::low16;

@@ -276,6 +276,7 @@ fn back_off(socket: impl std::fmt::Display, error: impl std::fmt::Display) {
 
 /// Returns a socket that becomes readable on SIGTERM, SIGINT or SIGHUP. If SIGHUP is already ignored, as under
 /// `nohup`, it stays ignored.
+#[expect(unsafe_code)]
 fn catch_signals() -> io::Result<UnixStream> {
     use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
     // Neither std, rustix nor signal-hook has a safe call that reads a signal's disposition.

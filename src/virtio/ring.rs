@@ -102,6 +102,7 @@ impl Ring {
 
     /// Interrupts the guest without blocking, so that a front end that never reads the eventfd cannot stall the
     /// drive.
+    #[expect(unsafe_code)]
     pub(super) fn interrupt(&self, state: &VringGuard) {
         // A stopped ring must send no notification.
         let is_started = self.is_started.load(Ordering::Relaxed);

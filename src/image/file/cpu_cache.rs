@@ -3,6 +3,8 @@
 //! A small read from the page cache spends much of its time on a TLB miss, and on waiting for RAM. Prefetching all the
 //! reads of a batch first makes those waits overlap. docs/performance.md says how much that gains.
 
+#![allow(unsafe_code, reason = "uses a CPU intrinsic")]
+
 const MAX_READS: usize = 32;
 
 /// Prefetches the cache line at each address. Prefetching more lines gains nothing. The addresses need not be valid.

@@ -1,5 +1,7 @@
 //! Asks Linux what the page cache holds, and gives it advice. std and rustix have no safe form of these calls.
 
+#![allow(unsafe_code, reason = "makes system calls that have no safe wrapper")]
+
 use std::fs::File;
 use std::io;
 use std::ops::Range;
