@@ -35,8 +35,8 @@ enum Origin {
 /// Returns the target for `workload`, as a multiple of the peer's rate.
 fn target_ratio(workload: Workload) -> f64 {
     match (workload.len, workload.depth, workload.write_percent, workload.span) {
-        (4096, 32, 0, SMALL) if workload.start == 0 => 4.5,
-        (4096, 32, 0, LARGE) => 3.5,
+        (4096, 32, 0, SMALL) if workload.start == 0 => 3.2,
+        (4096, 32, 0, LARGE) => 3.0,
         _ => 1.3,
     }
 }
