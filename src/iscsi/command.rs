@@ -26,6 +26,8 @@ struct DataOutSequence {
 /// A SCSI command with its data buffers and the state of its data transfer.
 pub struct IscsiCommand {
     pub header: ScsiCommandHeader,
+    /// Identifies the command in its session. Unlike the task tag, this number is never reused.
+    pub serial: u64,
     cdb: Cdb,
     attribute: TaskAttribute,
     /// The number of bytes that the initiator expects to send.
@@ -70,6 +72,7 @@ impl IscsiCommand {
     /// Returns `None` if the PDU has an invalid field.
     pub fn parse(
         Pdu { header, ahs, data, .. }: &Pdu,
+        serial: u64,
         params: &SessionParams,
         buffer_pool: &mut BufferPool,
     ) -> Option<Self> {
@@ -98,6 +101,7 @@ impl IscsiCommand {
         let mut command =
             Self {
                 header,
+                serial,
                 cdb,
                 attribute: *attributes
                     .get(usize::from(header.flags & ScsiCommandHeader::ATTRIBUTE_MASK))?,
@@ -255,7 +259,7 @@ impl IscsiCommand {
     pub fn fill_request_fields(&self, request: &mut Request) {
         (request.lun, request.tag) = (decode_lun(self.header.lun), self.header.task_tag.into());
         (request.attribute, request.cdb) = (self.attribute, self.cdb);
-        request.has_placeholder = self.has_placeholder;
+        (request.has_placeholder, request.transport_id) = (self.has_placeholder, self.serial);
     }
 
     /// Fills in `request`, and moves the data buffers into it.

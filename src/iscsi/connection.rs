@@ -12,7 +12,6 @@ use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, Shutdown};
 
 use super::pdu::ConnectionError;
-use crate::scsi::field::low32;
 use crate::scsi::{
     Completion, CompletionHandler, Outcome, Request, ScsiStatus, TaskManagementResponse,
 };
@@ -20,8 +19,8 @@ use crate::scsi::{
 /// A completion that the SCSI target reports to the connection's thread.
 pub enum TargetEvent {
     Completed(Box<Request>, Completion),
-    /// The command with this task tag was aborted while it waited for its data.
-    Aborted(u32, Completion),
+    /// The command with this serial number was aborted while it waited for its data.
+    Aborted(u64, Completion),
     /// The task management function with this task tag has completed.
     TmfCompleted(u32, TaskManagementResponse),
 }
@@ -151,12 +150,12 @@ impl CompletionHandler for IscsiConnection {
 
 /// Receives the completions of placeholders, which stand in for waiting commands. A placeholder that completes with
 /// GOOD was replaced or withdrawn. Any other outcome means that its command was aborted.
-pub struct PlaceholderOrigin(pub Arc<IscsiConnection>);
+pub struct PlaceholderHandler(pub Arc<IscsiConnection>);
 
-impl CompletionHandler for PlaceholderOrigin {
+impl CompletionHandler for PlaceholderHandler {
     fn complete(&self, request: Box<Request>, completion: &Completion) {
         if completion.outcome != Outcome::Status(ScsiStatus::Good) {
-            self.0.post(TargetEvent::Aborted(low32(request.tag), *completion));
+            self.0.post(TargetEvent::Aborted(request.transport_id, *completion));
         }
     }
 }

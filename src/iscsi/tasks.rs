@@ -4,13 +4,12 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::command::IscsiCommand;
-use super::connection::{IscsiConnection, PlaceholderOrigin, TargetEvent};
+use super::connection::{IscsiConnection, PlaceholderHandler, TargetEvent};
 use super::headers::{FINAL, TmfRequestHeader, TmfResponseHeader, decode_lun, opcode};
 use super::pdu::{ConnectionError, Pdu};
 use super::response::CompletedCommand;
 use super::send_queue::{RejectReason, SendQueue};
 use super::window::MAX_OUTSTANDING_COMMANDS;
-use crate::scsi::field::low32;
 use crate::scsi::{
     Completion, Nexus, Outcome, Request, ScsiStatus, Task, TaskManagementFunction,
     TaskManagementResponse,
@@ -56,6 +55,9 @@ pub struct SessionTasks {
     memory_len: usize,
     pending_tmfs: Vec<PendingTmf>,
     last_transfer_tag: u32,
+    last_serial: u64,
+    /// The number of requests that the target has not returned. An abort can end a command before that.
+    requests_at_target: usize,
     #[expect(clippy::vec_box, reason = "tasks take the boxes as they are")]
     spare_requests: Vec<Box<Request>>,
     /// Empty between calls. It is a field so that its allocation is reused.
@@ -91,6 +93,8 @@ impl SessionTasks {
             memory_len: 0,
             pending_tmfs: Vec::new(),
             last_transfer_tag: 0,
+            last_serial: 0,
+            requests_at_target: 0,
             spare_requests: Vec::new(),
             events: Vec::new(),
             closing_tmf: None,
@@ -111,7 +115,13 @@ impl SessionTasks {
         } else if self.has_command(task_tag) {
             return send_queue.reject(&pdu.header, RejectReason::TaskInProgress);
         }
-        match IscsiCommand::parse(pdu, &send_queue.params, &mut send_queue.buffer_pool) {
+        self.last_serial += 1;
+        match IscsiCommand::parse(
+            pdu,
+            self.last_serial,
+            &send_queue.params,
+            &mut send_queue.buffer_pool,
+        ) {
             Some(command) => self.waiting.push_back(command),
             None => send_queue.reject(&pdu.header, RejectReason::InvalidField),
         }
@@ -178,8 +188,8 @@ impl SessionTasks {
             let mut request = Box::new(Request { nexus: self.nexus, ..Request::default() });
             command.fill_request_fields(&mut request);
             command.has_placeholder = true;
-            let origin = Arc::new(PlaceholderOrigin(self.connection.clone()));
-            self.target.add_placeholder(Task::new(request, origin));
+            let handler = Arc::new(PlaceholderHandler(self.connection.clone()));
+            self.target.add_placeholder(Task::new(request, handler));
         }
     }
 
@@ -199,6 +209,7 @@ impl SessionTasks {
         (request.nexus, request.allows_partial_write) = (self.nexus, command.header.is_write());
         command.fill_request(&mut request);
         self.running.push_back(command);
+        self.requests_at_target += 1;
         self.target.submit_task(Task::new(request, self.connection.clone()));
     }
 
@@ -209,16 +220,18 @@ impl SessionTasks {
         for event in events.drain(..) {
             match event {
                 TargetEvent::Completed(mut request, completion) => {
-                    let task_tag = low32(request.tag);
-                    if let Some(index) = position_of_tag(&self.running, task_tag) {
-                        self.running[index].data_out = request.data_out.take_vec();
-                        self.running[index].data_in = request.data_in.take_vec();
+                    self.requests_at_target -= 1;
+                    let buffers = (request.data_out.take_vec(), request.data_in.take_vec());
+                    if let Some(mut command) = self.remove_command(request.transport_id) {
+                        (command.data_out, command.data_in) = buffers;
+                        self.on_completed(command, completion, send_queue);
                     }
-                    self.on_completed(task_tag, completion, send_queue);
                     self.spare_requests.push(request);
                 }
-                TargetEvent::Aborted(task_tag, completion) => {
-                    self.on_completed(task_tag, completion, send_queue)
+                TargetEvent::Aborted(serial, completion) => {
+                    if let Some(command) = self.remove_command(serial) {
+                        self.on_completed(command, completion, send_queue);
+                    }
                 }
                 TargetEvent::TmfCompleted(task_tag, response) => {
                     self.on_tmf_completed(task_tag, response, send_queue)
@@ -229,13 +242,20 @@ impl SessionTasks {
     }
 
     /// A command that was submitted just after its placeholder was aborted completes twice. The second completion
-    /// finds no command.
-    fn on_completed(&mut self, task_tag: u32, completion: Completion, send_queue: &mut SendQueue) {
-        let take =
-            |queue: &mut VecDeque<IscsiCommand>| queue.remove(position_of_tag(queue, task_tag)?);
-        let Some(command) = take(&mut self.running).or_else(|| take(&mut self.waiting)) else {
-            return;
-        };
+    /// finds no command, even if the initiator has reused the task tag by then.
+    fn remove_command(&mut self, serial: u64) -> Option<IscsiCommand> {
+        [&mut self.running, &mut self.waiting].into_iter().find_map(|queue| {
+            queue.remove(queue.iter().position(|command| command.serial == serial)?)
+        })
+    }
+
+    fn on_completed(
+        &mut self,
+        command: IscsiCommand,
+        completion: Completion,
+        send_queue: &mut SendQueue,
+    ) {
+        let task_tag = command.header.task_tag.get();
         self.memory_len -= if command.has_buffers { command.memory_len() } else { 0 };
         match completion.outcome {
             // SAM-5 5.6 leaves an aborted command without a response.
@@ -362,16 +382,15 @@ impl SessionTasks {
 impl Drop for SessionTasks {
     fn drop(&mut self) {
         self.target.detach(self.nexus);
-        let mut outstanding = self.running.len();
         loop {
             self.events.clear();
             self.connection.take_events(&mut self.events);
-            outstanding -= self
+            self.requests_at_target -= self
                 .events
                 .iter()
                 .filter(|event| matches!(event, TargetEvent::Completed(..)))
                 .count();
-            if outstanding == 0 {
+            if self.requests_at_target == 0 {
                 return;
             }
             std::thread::sleep(std::time::Duration::from_millis(1));

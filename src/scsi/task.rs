@@ -38,8 +38,8 @@ pub struct Request {
     pub has_placeholder: bool,
     /// The guest's buffer for the virtio-scsi response header. Only the virtio transport uses it.
     pub response_buffer: Buffer,
-    /// The index of the head of the request's descriptor chain. Only the virtio transport uses it.
-    pub head_index: u16,
+    /// The transport's own number for the request, such as the head of its descriptor chain. A target ignores it.
+    pub transport_id: u64,
 }
 
 /// How a command ended: with a SCSI status, or for one of several reasons without a status.

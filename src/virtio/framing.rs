@@ -114,7 +114,7 @@ pub fn parse(
     request.data_in.set_to_part_of(writable, data_in..writable.len());
     // The used length includes this buffer, so all of it must be written (virtio 1.2, 2.7.8.2).
     request.protection_in.zero(0..request.protection_in.len());
-    (request.head_index, request.hba_handles_protection) = (*head, has_protection);
+    (request.transport_id, request.hba_handles_protection) = ((*head).into(), has_protection);
     (request.tag, request.lun) = (header.tag.get(), header.lun.lun());
     request.cdb = Cdb::new(&readable.read_struct::<CdbField>(cdb_offset));
     Ok(header.lun.target())

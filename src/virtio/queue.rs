@@ -255,14 +255,8 @@ impl CompletionHandler for QueueHandle {
         }
         let written = framing::respond(&request, completion);
         if self.memory.is_intact() {
-            let Request {
-                head_index: token,
-                response_buffer: response,
-                protection_in,
-                data_in,
-                ..
-            } = &*request;
-            self.publish(*token, written, &[response, protection_in, data_in]);
+            let Request { transport_id, response_buffer, protection_in, data_in, .. } = &*request;
+            self.publish(low16(*transport_id), written, &[response_buffer, protection_in, data_in]);
         } else {
             self.connection.fail(VirtioError::MemoryLost);
             self.abandon();

@@ -506,3 +506,33 @@ fn the_trace_of_the_enclosure_has_commands_functions_and_changes_of_state() {
         assert_eq!(trace.next().unwrap()["change"], "Fan 01 set to Failed");
     }
 }
+
+/// The data of an aborted command may still arrive, and the enclosure's thread then reports that command a second time.
+#[test]
+fn the_tag_of_an_aborted_command_can_be_reused_while_the_enclosure_is_busy() {
+    let server = serve();
+    let mut session = log_in(&server, 0);
+    for device_off in [0x10, 0x00].repeat(20) {
+        let command = session.command_pdu(&SEND_CONTROL_PAGE, LOCATE_SLOT_0.len(), 0);
+        let (tag, cmd_sn) = (command.u32_at(16), command.u32_at(24));
+        let transfer_tag = session.round_trip(command).unwrap().u32_at(20);
+
+        // In one burst: ABORT TASK, a slow HEAD OF QUEUE command that switches a slot, and the aborted command's data.
+        let abort = session.new_request(0x42, 0x80 | ABORT_TASK.1);
+        session.queue(abort.with_u32(20, tag).with_u32(32, cmd_sn));
+        let mut switch = session.command_pdu(&SEND_CONTROL_PAGE, LOCATE_SLOT_0.len(), 0);
+        switch.header[1] |= 0x03;
+        let switch_tag = switch.u32_at(16);
+        session.queue(switch.with_data(&[&LOCATE_SLOT_0[..15], &[device_off]].concat()));
+        session.send_data(tag, transfer_tag, 0, &LOCATE_SLOT_0);
+        assert_eq!(session.receive().unwrap().header[..3], [0x22, 0x80, 0x00]);
+
+        let reuse = session.command_pdu(&TEST_UNIT_READY, 0, 0).with_u32(16, tag);
+        session.queue(reuse);
+        session.track_command(switch_tag);
+        session.track_command(tag);
+        session.finish_within(tag, TIMEOUT).expect("the new command got no response").expect_good();
+        session.finish(switch_tag).unwrap().expect_good();
+    }
+    server.stop();
+}
