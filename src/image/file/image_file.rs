@@ -352,8 +352,7 @@ impl ImageFile {
         }
         let len = range.end - range.start;
         fadvise(&self.file, range.start, NonZeroU64::new(len), Advice::DontNeed)?;
-        Ok(page_cache::count_cached(&self.file, range.start, to_usize(len))
-            .is_none_or(|count| count == 0))
+        Ok(page_cache::count_cached(&self.file, range.start, to_usize(len)) == Some(0))
     }
 
     /// Syncs the file. Fails if a write that began at or after `since` may have been lost.
