@@ -50,7 +50,8 @@ fn a_captured_drive_answers_as_its_original_does_on_any_base() {
             "copy",
             &CreateOptions { profile: Some(file), ..Default::default() },
         ));
-        assert!(before.vpd.len() > 10 && before.logs.len() > 10 && before.modes[1].len() > 10);
+        let changeable_values = &before.modes[1];
+        assert!(before.vpd.len() > 10 && before.logs.len() > 10 && changeable_values.len() > 10);
         assert_eq!((before.inquiry, before.capacity), (after.inquiry, after.capacity));
         assert_eq!((before.vpd, before.logs), (after.vpd, after.logs));
         assert_eq!((before.modes, before.commands), (after.modes, after.commands));

@@ -71,10 +71,9 @@ impl CheckArgs {
         let printed = if json {
             let mut output = json!({ "image": image.to_string_lossy(), "sound": problems_left.is_empty(), "problems": problems_left });
             if self.repair {
-                let RepairReport { repaired: mended, lost, lost_and_found: kept } =
-                    report.unwrap_or_default();
-                (output["found"], output["mended"]) = (json!(problems_found), json!(mended));
-                (output["lost"], output["kept"]) = (json!(lost), json!(kept));
+                let RepairReport { repaired, lost, lost_and_found } = report.unwrap_or_default();
+                (output["found"], output["mended"]) = (json!(problems_found), json!(repaired));
+                (output["lost"], output["kept"]) = (json!(lost), json!(lost_and_found));
             }
             print::json(&output)
         } else {
@@ -104,10 +103,10 @@ fn describe_check(
         Some(_) => " again",
         None => "",
     };
-    let RepairReport { repaired: mended, lost, lost_and_found: kept } = report.unwrap_or_default();
-    lines.extend(mended.iter().map(|repair| format!("repaired: {repair}")));
+    let RepairReport { repaired, lost, lost_and_found } = report.unwrap_or_default();
+    lines.extend(repaired.iter().map(|repair| format!("repaired: {repair}")));
     lines.extend(lost.iter().map(DataLoss::to_string));
-    lines.extend(kept.iter().map(|name| {
+    lines.extend(lost_and_found.iter().map(|name| {
         format!("kept: snapshot {name:?} holds recovered data whose LBAs are unknown")
     }));
     lines.extend(is_valid.then(|| format!("{image:?} is valid{outcome}")));

@@ -53,7 +53,7 @@ impl<'a> HandlerContext<'a> {
         extent: Extent,
         fault: Option<InjectedFault>,
     ) -> Self {
-        let report =
+        let final_sense =
             if let Some(InjectedFault::ReportSense(sense)) = fault { Some(sense) } else { None };
         Self {
             unit,
@@ -65,7 +65,7 @@ impl<'a> HandlerContext<'a> {
             fault,
             transferred: 0,
             required_len: 0,
-            final_sense: report,
+            final_sense,
             waits_for_aborts: false,
             fetched: Vec::new(),
         }

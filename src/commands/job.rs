@@ -55,7 +55,7 @@ impl NextStep {
         Ok(Self::run_job(|job| work(job).map(|()| Self::Done)))
     }
 
-    /// Completes the command, after saving the drive's state if that is `needed`.
+    /// Completes the command, after saving the drive's state, without the flash model, if that is `needed`.
     pub fn save_if(needed: bool) -> HandlerResult {
         if needed { Self::finish_with(|job| Ok(job.drive.save(false)?)) } else { Ok(Self::Done) }
     }

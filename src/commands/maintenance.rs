@@ -74,7 +74,7 @@ pub fn report_commands(context: &mut HandlerContext, table: &CommandTable) -> Ha
     // libiscsi asks about each command in the list, and has no room for a usage map of 32 bytes.
     let is_listed = |opcode| lists_32_byte_commands || opcode != Cdb::VARIABLE_LENGTH;
     let rows: Vec<_> = table
-        .with_opcode(cdb.requested_opcode)
+        .rows_for_opcode(cdb.requested_opcode)
         .iter()
         .filter(|row| lists_32_byte_commands || !row.usage.has_expected_tags())
         .collect();

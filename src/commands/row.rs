@@ -74,9 +74,9 @@ pub enum Addressing {
     /// A count of zero means all blocks up to the end of the medium.
     ZeroIsRest,
     OneBlock,
-    /// The count is byte 13 alone.
+    /// COMPARE AND WRITE. The count is byte 13 alone.
     ShortCount,
-    /// The count is bytes 12 and 13, after the ATOMIC BOUNDARY.
+    /// WRITE ATOMIC (16). The count is bytes 12 and 13, after the ATOMIC BOUNDARY.
     AfterBoundary,
 }
 
@@ -328,7 +328,7 @@ impl CommandTable {
 }
 
 impl<H: Copy> CommandTable<H> {
-    /// `rows` must be sorted by [`Command::code`].
+    /// `rows` must be sorted by [`CommandRow::code`].
     pub fn new(
         rows: Vec<&'static CommandRow<H>>,
         unknown: &'static CommandRow<H>,
@@ -340,12 +340,12 @@ impl<H: Copy> CommandTable<H> {
         Self { rows, by_opcode, unknown, reserved_bits_sense }
     }
 
-    pub fn with_opcode(&self, opcode: u8) -> &[&'static CommandRow<H>] {
+    pub fn rows_for_opcode(&self, opcode: u8) -> &[&'static CommandRow<H>] {
         &self.rows[self.by_opcode[usize::from(opcode)].clone()]
     }
 
     /// All rows, followed by the row for unsupported commands.
-    pub fn with_unknown(&self) -> impl Iterator<Item = &CommandRow<H>> {
+    pub fn rows_and_unknown(&self) -> impl Iterator<Item = &CommandRow<H>> {
         self.rows.iter().copied().chain([self.unknown])
     }
 
@@ -355,7 +355,7 @@ impl<H: Copy> CommandTable<H> {
         let matches = |row: &&CommandRow<H>| {
             row.service_action().is_none_or(|action| action == cdb.service_action())
         };
-        self.with_opcode(cdb.opcode()).iter().copied().find(matches).unwrap_or(self.unknown)
+        self.rows_for_opcode(cdb.opcode()).iter().copied().find(matches).unwrap_or(self.unknown)
     }
 
     /// Rejects a CDB that is not supported, or that sets a reserved bit.
@@ -363,7 +363,7 @@ impl<H: Copy> CommandTable<H> {
     pub fn check(&self, command: &CommandRow<H>, cdb: &Cdb) -> Result<(), Sense> {
         if command.opcode().is_none() {
             return Err(match cdb.opcode() {
-                opcode if self.with_opcode(opcode).is_empty() => {
+                opcode if self.rows_for_opcode(opcode).is_empty() => {
                     sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0)
                 }
                 Cdb::VARIABLE_LENGTH => invalid_cdb(8),

@@ -31,14 +31,14 @@ impl Drive {
     ) -> Result<()> {
         let DriveSpec { capacity, format, state, warnings } = options.to_spec()?;
         warnings.iter().for_each(|warning| warn(warning));
-        let room = capacity.blocks(format.block_length) * u64::from(format.block_length);
+        let capacity_bytes = capacity.blocks(format.block_length) * u64::from(format.block_length);
         let capacity = capacity.image_bytes();
         let import = options.from.as_deref().map(|from| ImportOptions {
             from,
             format: options.from_format,
             allow: &options.allow,
             image: path,
-            capacity: room,
+            capacity: capacity_bytes,
             progress,
         });
         let access = if options.no_sync { OpenMode::Unsynced } else { OpenMode::Exclusive };

@@ -35,7 +35,7 @@ pub(super) struct DriveInner {
     pub(super) sync_queue: Mutex<SyncQueue>,
     /// When the next timer expires, on the drive's clock. `u64::MAX` means that no timer is running.
     pub(super) next_timer_nanos: AtomicU64,
-    /// When the observer plans to run the timers next. If a timer expires earlier, the observer must be woken.
+    /// When the server's event loop plans to run the timers next. If a timer expires earlier, it must be woken.
     pub(super) wakeup_nanos: AtomicU64,
     pub(super) weak_self: Weak<DriveInner>,
     /// Lists the drives of the same shelf, for EXTENDED COPY.
@@ -88,6 +88,7 @@ impl DriveInner {
         loop {
             if let Some(run) = manager.dispatch() {
                 drop(manager);
+                // `Err` returns a job that must be deferred, because it would block this thread.
                 let result = match (&run.job, &mut hook) {
                     (Job::Write(..), None) => Err(run),
                     (_, None) => run.execute(self, Wait::Never, &mut run_directly),
@@ -125,6 +126,7 @@ impl DriveInner {
         let inner = self.clone();
         self.pool.spawn(Box::new(move || {
             work(&inner);
+            // Start the tasks and jobs that the work has made ready.
             inner.with_manager(|_| ());
         }));
     }

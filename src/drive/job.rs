@@ -24,6 +24,7 @@ impl StartedJob {
     ) -> Result<ManagerGuard<'a>, Self> {
         let reader = || inner.image.reader(wait).map_err(JobError::from);
         let writer = || inner.image.writer(wait).map_err(JobError::from);
+        // The count of write-back errors before this job writes. `reported_errors` counts only those already reported.
         let errors_before =
             (!matches!(self.job, Job::Read(_))).then(|| inner.image.error_sequence());
         let transfer_result = match &self.job {
@@ -43,25 +44,26 @@ impl StartedJob {
         {
             return Err(self);
         }
-        let Self { id, task, job, cancel, reported_errors: since } = self;
+        let Self { id, task, job, cancel, reported_errors } = self;
         // A job that did not wait was quick, so the time at which it started is accurate enough.
         let lock = || if wait == Wait::Never { inner.lock_without_clock() } else { inner.lock() };
-        let (mut manager, result, written) = match job {
+        let (mut manager, result, durability) = match job {
             Job::Closure(work) => {
-                let (cancel, (report, has_unsynced_writes)) =
+                let (cancel, (recovered_error, has_unsynced_writes)) =
                     (cancel.as_deref(), Default::default());
-                let worker = JobContext {
+                let context = JobContext {
                     drive: &**inner,
                     task: &task,
                     cancel,
                     has_unsynced_writes,
-                    recovered_error: report,
+                    recovered_error,
                 };
-                let result = work(&worker).map(|next| match (next, worker.recovered_error.get()) {
-                    (NextStep::Done, Some(sense)) => NextStep::EndWith(sense.into()),
-                    (next, _) => next,
-                });
-                (lock(), result, worker.has_unsynced_writes.get().then_some(Durability::Cached))
+                let result =
+                    work(&context).map(|next| match (next, context.recovered_error.get()) {
+                        (NextStep::Done, Some(sense)) => NextStep::EndWith(sense.into()),
+                        (next, _) => next,
+                    });
+                (lock(), result, context.has_unsynced_writes.get().then_some(Durability::Cached))
             }
             Job::Read(_) | Job::Write(..) if transfer_result.is_err() => {
                 (lock(), transfer_result.map(|()| NextStep::Done), None)
@@ -77,7 +79,7 @@ impl StartedJob {
                 (manager, Ok(NextStep::Done), Some(durability))
             }
         };
-        let Some((durability, errors_before)) = written.zip(errors_before) else {
+        let Some((durability, errors_before)) = durability.zip(errors_before) else {
             manager.end_job(id, task, result);
             return Ok(manager);
         };
@@ -96,7 +98,7 @@ impl StartedJob {
                 Ok(lock())
             }
             result => {
-                manager.unit.on_unflushed_write(task.nexus, since);
+                manager.unit.on_unflushed_write(task.nexus, reported_errors);
                 manager.end_job(id, task, result);
                 Ok(manager)
             }

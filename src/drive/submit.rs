@@ -191,15 +191,10 @@ impl ResponseSlot {
 
 impl CompletionHandler for ResponseSlot {
     fn complete(&self, mut request: Box<Request>, completion: &Completion) {
-        let Completion {
-            outcome,
-            status_qualifier,
-            transferred,
-            bidirectional_out_len: also_received,
-            ..
-        } = *completion;
+        let Completion { outcome, status_qualifier, transferred, bidirectional_out_len, .. } =
+            *completion;
         let residual = (request.data_out.len() + request.data_in.len())
-            .saturating_sub(transferred + also_received);
+            .saturating_sub(transferred + bidirectional_out_len);
         let (mut data, protection) = (request.data_in.take_vec(), request.protection_in.take_vec());
         data.truncate(transferred);
         let sense = completion.sense.map(|sense| sense.as_bytes().to_vec()).unwrap_or_default();

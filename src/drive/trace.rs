@@ -1,7 +1,7 @@
 //! The trace: a live record of a drive's commands, task management functions and state changes.
 //!
 //! The drive only queues raw events. The reader's thread converts them to [`TraceEntry`] for the library, and from
-//! there to [`Line`] for the control protocol, so that no formatting of commands happens under the drive's lock.
+//! there to [`TraceLine`] for the control protocol, so that no formatting of commands happens under the drive's lock.
 
 use std::fmt;
 use std::sync::Arc;

@@ -272,6 +272,7 @@ impl Flash {
         }
     }
 
+    /// Like [`Self::retire_block`], but does not remove the block from `free`.
     fn retire(&mut self, number: u32) {
         let was = self.blocks[number as usize].state;
         if self.is_out_of_spares() || matches!(was, BlockState::FactoryDefect | BlockState::Retired)
@@ -294,7 +295,8 @@ impl Flash {
         self.map.get(logical).checked_sub(1).unwrap_or(logical)
     }
 
-    /// The physical error record for a byte of the medium.
+    /// Where a byte of the medium is in the flash, as sense data reports it: the die, channel, chip enable and
+    /// sector.
     pub fn error_record(&self, offset: u64) -> [u8; 6] {
         self.geometry.error_record(self.page_of(offset), offset % self.geometry.page())
     }

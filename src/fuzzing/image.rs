@@ -152,13 +152,13 @@ fn mutate_image(file: &File, input: &mut FuzzInput) {
             let (index, count, source) =
                 (usize::from(input.byte() % 8), input.byte(), input.byte().into());
             let slices = u32::from(input.byte() % 66)..u32::from(count);
-            let checks = vec![
+            let checksums = vec![
                 layout::crc(&[0; 4096]);
                 if source < layout::FIRST_CLUSTER { 0 } else { slices.len() }
             ];
             let record = match input.byte() % 3 {
                 0 => LogRecord::Fill { entries: index..index + usize::from(count), source },
-                1 => LogRecord::Move { index, slices, source, checksums: checks },
+                1 => LogRecord::Move { index, slices, source, checksums },
                 _ => LogRecord::Link(source),
             };
             file.write_all_at(&record.to_bytes(superblock.generation), layout::LOG_OFFSET).unwrap();

@@ -59,7 +59,7 @@ impl Image {
 
     /// Whether a flush waits for the host machine's disk.
     pub fn syncs(&self) -> bool {
-        self.file.is_synced()
+        self.file.syncs()
     }
 
     /// The current root as of the last commit. The caller must prevent commits while it uses the result.

@@ -156,7 +156,7 @@ impl InitiatorTable {
         let mut known = KnownIsids::default();
         for (number, target) in (0..=u8::MAX).zip(shelf.target_table().iter()) {
             let saved = target.iter().flat_map(|target| target.isid_bindings());
-            for binding in saved.filter(|binding| binding.initiator() == id.initiator) {
+            for binding in saved.filter(|binding| binding.iscsi_name() == id.initiator) {
                 match (number, binding.port) == (id.target, id.port) {
                     true => known.saved.push(binding),
                     false => known.elsewhere.push(binding),

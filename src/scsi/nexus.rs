@@ -132,7 +132,8 @@ impl fmt::Display for Nexus {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct IsidBinding {
-    /// The initiator's name, perhaps followed by `#2` or a higher number.
+    /// The name of the initiator that the session counts as. That is the node's iSCSI name for its first session
+    /// with a port, and `NAME#2`, `NAME#3` and so on for its further sessions.
     pub host: String,
     pub port: Port,
     pub isid: u64,
@@ -140,7 +141,7 @@ pub struct IsidBinding {
 
 impl IsidBinding {
     /// The iSCSI name, without the number.
-    pub fn initiator(&self) -> &str {
+    pub fn iscsi_name(&self) -> &str {
         self.host.split('#').next().unwrap_or_default()
     }
 }

@@ -34,7 +34,8 @@ pub struct Request {
     pub allows_partial_write: bool,
     /// The request follows another request of the same batch, so the drive need not read the clock again.
     pub continues_batch: bool,
-    /// The request replaces a placeholder with the same tag. If the placeholder was aborted, so is the request.
+    /// A placeholder with the same tag stood for this request while its data was arriving. If the placeholder was
+    /// aborted, so is the request.
     pub has_placeholder: bool,
     /// The guest's buffer for the virtio-scsi response header. Only the virtio transport uses it.
     pub response_buffer: Buffer,

@@ -48,7 +48,7 @@ type ListenerEntry = (Option<Nexus>, Arc<dyn TargetListener>);
 /// The targets of one server, and the transports that listen for changes to them.
 pub struct Shelf {
     options: OpenOptions,
-    /// Asks the server's event loop to call [`Shelf::tick`].
+    /// Asks the server's event loop to call [`Shelf::run_timers`].
     wake: Box<dyn Fn() + Send + Sync>,
     /// Held while a drive or an initiator is added or removed.
     hotplug_lock: Mutex<()>,
@@ -97,12 +97,12 @@ fn downcast<T: Target>(target: Arc<dyn Target>) -> Option<Arc<T>> {
 
 impl Shelf {
     pub fn new(options: OpenOptions, wake: impl Fn() + Send + Sync + 'static) -> Arc<Self> {
-        let (hotplug_lock, slots, listeners, initiator_names) = Default::default();
+        let (hotplug_lock, target_table, listeners, initiator_names) = Default::default();
         Arc::new(Self {
             options,
             wake: Box::new(wake),
             hotplug_lock,
-            target_table: slots,
+            target_table,
             listeners,
             initiator_names,
         })
@@ -121,8 +121,8 @@ impl Shelf {
     }
 
     pub fn drives(&self) -> Vec<(u8, Arc<Drive>)> {
-        let slots = self.target_table();
-        let numbered = (0..=u8::MAX).zip(slots.iter());
+        let target_table = self.target_table();
+        let numbered = (0..=u8::MAX).zip(target_table.iter());
         numbered.filter_map(|(number, slot)| Some((number, downcast(slot.clone()?)?))).collect()
     }
 
@@ -140,6 +140,7 @@ impl Shelf {
     /// Adds the enclosure. Call this before any initiator connects.
     pub fn add_enclosure(self: &Arc<Self>) -> Result<()> {
         if self.target(ENCLOSURE_TARGET).is_some() {
+            // A drive has the enclosure's target number, so there are 256 drives.
             refuse!("an enclosure has room for 255 drives");
         }
         let seed = self.options.seed.wrapping_add(ENCLOSURE_TARGET.into());
@@ -228,10 +229,10 @@ impl Shelf {
     }
 
     fn set_target(&self, target: u8, device: Option<Arc<dyn Target>>) {
-        let mut slots = self.target_table.lock();
-        let slots = Arc::make_mut(&mut slots);
-        slots.resize(slots.len().max(usize::from(target) + 1), None);
-        slots[usize::from(target)] = device;
+        let mut target_table = self.target_table.lock();
+        let target_table = Arc::make_mut(&mut target_table);
+        target_table.resize(target_table.len().max(usize::from(target) + 1), None);
+        target_table[usize::from(target)] = device;
     }
 
     fn announce(&self, target: u8, change: TargetChange) {

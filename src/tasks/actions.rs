@@ -7,6 +7,7 @@ use crate::scsi::{CommandResult, TaskManagementResponse, sense};
 use crate::unit::action::Action;
 
 impl TaskManager {
+    /// Performs the actions that the unit has queued, such as aborting tasks.
     #[inline]
     pub(super) fn run_actions(&mut self) {
         if self.unit.has_actions() {
@@ -23,13 +24,13 @@ impl TaskManager {
 
     fn run_action(&mut self, action: Action) {
         match action {
-            Action::CompleteTask(id, result) => self.complete_waiting_task(id, result),
+            Action::CompleteTask(id, result) => self.complete_unless_blocked(id, result),
             Action::CompleteStartCommands(result) => {
                 while let Some(start) = self.tasks.entries.iter().find(|entry| {
                     entry.is(CommandTraits::STARTS_OR_STOPS)
                         && matches!(entry.state, TaskState::AwaitingOperation(_))
                 }) {
-                    self.complete_waiting_task(start.id, result);
+                    self.complete_unless_blocked(start.id, result);
                 }
             }
             Action::Disconnect { nexus, except } => {
@@ -53,7 +54,10 @@ impl TaskManager {
                     .map(|entry| entry.id)
                     .collect();
                 for id in refused {
-                    self.complete_waiting_task(id, sense::SANITIZE_IN_PROGRESS.progress(0).into());
+                    self.complete_unless_blocked(
+                        id,
+                        sense::SANITIZE_IN_PROGRESS.progress(0).into(),
+                    );
                 }
             }
             Action::Restart { cause, except } => self.restart(cause, except),

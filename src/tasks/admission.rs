@@ -47,8 +47,13 @@ impl TaskManager {
         Ok(())
     }
 
-    /// Checks whether the drive's state allows a command that is about to start.
-    pub fn enable(&mut self, request: &Request, command: &CommandRow) -> Result<(), CommandResult> {
+    /// Checks whether the drive's state allows a command that is about to start. A unit attention or a deferred
+    /// error that this returns counts as reported.
+    pub fn check_before_start(
+        &mut self,
+        request: &Request,
+        command: &CommandRow,
+    ) -> Result<(), CommandResult> {
         let conflicts =
             self.unit.reservations().conflicts(request.nexus, command.access(&request.cdb));
         if request.is_internal {
@@ -181,7 +186,7 @@ impl TaskManager {
     }
 
     /// Whether the task set refuses new commands. It does while a FORMAT UNIT is queued, and while a degraded drive
-    /// has a queued command to start (§18.1.3).
+    /// has a queued START STOP UNIT with the START bit set (§18.1.3).
     fn is_queue_closed(&self, command: &CommandRow) -> bool {
         let degraded = self.unit.readiness().state() != ReadinessState::Ready
             || !self.unit.medium().is_valid();

@@ -246,7 +246,7 @@ impl Fault {
         if self.function.is_some() || self.effect == FaultEffect::Reject {
             return self.check_function();
         }
-        if !commands.with_unknown().any(|command| self.can_match(command)) {
+        if !commands.rows_and_unknown().any(|command| self.can_match(command)) {
             refuse!(
                 "no command could match this rule; its match options contradict each other or do not fit its effect"
             );

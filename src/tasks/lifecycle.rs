@@ -126,11 +126,15 @@ impl TaskManager {
             }
             match self.start(index, &task) {
                 Ok(NextStep::RunJob(job)) => return Some(self.start_job(id, task, job)),
-                Ok(next) => self.finish(id, task, Ok(next)),
+                Ok(next) => self.on_step_result(id, task, Ok(next)),
                 Err(result) => {
                     let transferred =
                         self.tasks.position(id).map(|index| self.tasks.entries[index].transferred);
-                    self.finish(id, task, Err(JobError::Command(result, transferred.unwrap_or(0))));
+                    self.on_step_result(
+                        id,
+                        task,
+                        Err(JobError::Command(result, transferred.unwrap_or(0))),
+                    );
                 }
             }
         }
@@ -139,7 +143,7 @@ impl TaskManager {
     /// Makes the remaining admission checks, applies the fault rules, and calls the command's handler.
     fn start(&mut self, index: usize, task: &Task) -> Result<NextStep, CommandResult> {
         let TaskEntry { id, command, extent, .. } = *self.tasks.entries[index];
-        let enabled = self.enable(task, command);
+        let enabled = self.check_before_start(task, command);
         // A unit attention or a deferred error is reported only once, so a fault must not replace it with GOOD.
         let is_reported_once = matches!(enabled, Err(CommandResult::CheckCondition(sense)) if sense.key == sense::UNIT_ATTENTION || sense == sense.deferred());
         let entry = &mut self.tasks.entries[index];
@@ -155,30 +159,30 @@ impl TaskManager {
         {
             self.unit.count_injected_error(operation, sense);
         }
-        let tamper = injected?;
+        let injected_fault = injected?;
         if self.unit.power().condition() != PowerCondition::Active
             && self.needs_active_power(command)
         {
             self.unit.wake();
         }
-        let mut context =
-            HandlerContext::new(&mut self.unit, task, id, extent.unwrap_or_default(), tamper);
+        let mut context = HandlerContext::new(
+            &mut self.unit,
+            task,
+            id,
+            extent.unwrap_or_default(),
+            injected_fault,
+        );
         let next = (command.handler)(&mut context);
-        let HandlerContext {
-            transferred,
-            required_len: wanted,
-            final_sense: report,
-            waits_for_aborts: fences,
-            ..
-        } = context;
+        let HandlerContext { transferred, required_len, final_sense, waits_for_aborts, .. } =
+            context;
         self.run_actions();
         if let Some(index) = self.tasks.position(id) {
             let entry = &mut self.tasks.entries[index];
-            (entry.transferred, entry.sense_after_success, entry.aborts_others) =
-                (transferred, report, fences);
-            entry.wanted = wanted;
+            (entry.transferred, entry.final_sense, entry.waits_for_aborts) =
+                (transferred, final_sense, waits_for_aborts);
+            entry.required_len = required_len;
         }
-        if matches!(tamper, Some(InjectedFault::LoseWrite)) {
+        if matches!(injected_fault, Some(InjectedFault::LoseWrite)) {
             next.map(|_| NextStep::Done)
         } else {
             next
@@ -211,12 +215,12 @@ impl TaskManager {
     /// Takes a task back when its job has returned.
     pub fn end_job(&mut self, id: TaskId, task: Task, result: Result<NextStep, JobError>) {
         self.run_actions();
-        self.finish(id, task, result);
+        self.on_step_result(id, task, result);
         self.running_jobs -= 1;
     }
 
     /// Handles the result of a handler or a job: completes the task, or leaves it in the task set if it must wait.
-    fn finish(&mut self, id: TaskId, task: Task, result: Result<NextStep, JobError>) {
+    fn on_step_result(&mut self, id: TaskId, task: Task, result: Result<NextStep, JobError>) {
         let Some(index) = self.tasks.position(id) else { return };
         let waits = matches!(result, Ok(NextStep::AwaitOperation));
         let result = match result {
@@ -231,7 +235,7 @@ impl TaskManager {
             }
         };
         let entry = &self.tasks.entries[index];
-        let must_wait = (entry.aborts_others && self.tasks.has_aborted_running())
+        let must_wait = (entry.waits_for_aborts && self.tasks.has_aborted_running())
             || self.tasks.is_blocked(entry);
         let entry = &mut self.tasks.entries[index];
         match entry.forced_result {
@@ -250,7 +254,7 @@ impl TaskManager {
 
     /// Completes a task with `result`, if the task is still in the task set. If an ACA blocks the task, it completes
     /// when the ACA is cleared.
-    pub(super) fn complete_waiting_task(&mut self, id: TaskId, result: CommandResult) {
+    pub(super) fn complete_unless_blocked(&mut self, id: TaskId, result: CommandResult) {
         let Some(index) = self.tasks.position(id) else { return };
         if !self.tasks.is_blocked(&self.tasks.entries[index]) {
             return self.complete_or_defer(index, result);
@@ -452,7 +456,7 @@ impl TaskManager {
                 (Outcome::Status(ScsiStatus::CheckCondition), Some(data))
             }
         };
-        let TaskEntry { transferred, also_received, wanted, .. } = *entry;
+        let TaskEntry { transferred, bidirectional_out_len, required_len, .. } = *entry;
         let status_qualifier = entry.response_changes.status_qualifier;
         let transferred = entry.response_changes.apply_to_data(&task.data_in, transferred);
         task.complete(&Completion {
@@ -460,8 +464,8 @@ impl TaskManager {
             sense,
             status_qualifier,
             transferred,
-            bidirectional_out_len: also_received,
-            required_len: wanted,
+            bidirectional_out_len,
+            required_len,
         });
     }
 }

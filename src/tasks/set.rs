@@ -47,14 +47,15 @@ pub struct TaskEntry {
     pub modelled_end: Option<Duration>,
     /// The indices of the task's duration limit page, and of the descriptor in that page.
     pub duration_limit: Option<(u8, u8)>,
+    /// For a START STOP UNIT without IMMED: its POWER CONDITION and modifier.
     pub awaited_power_condition: Option<(u8, u8)>,
     /// When the task became active, for its duration limit. A held task counts as active from its arrival.
     pub active_since: Option<Duration>,
     pub state: TaskState,
     /// This field and the next two become the fields of the same names in the task's `Completion`.
     pub transferred: usize,
-    pub also_received: usize,
-    pub wanted: usize,
+    pub bidirectional_out_len: usize,
+    pub required_len: usize,
     /// The CDB arrived inside an XCDB.
     pub is_extended: bool,
     /// A copy manager sent the task. The EXTENDED COPY command has already waited for older tasks, so this task does
@@ -62,7 +63,7 @@ pub struct TaskEntry {
     pub is_internal: bool,
     pub response_changes: ResponseChanges,
     /// Sense to report even though the command succeeds.
-    pub sense_after_success: Option<Sense>,
+    pub final_sense: Option<Sense>,
     /// Prepared sense data, which is sent if the task completes with this sense.
     pub sense_data: Option<Box<(Sense, SenseData)>>,
     /// The result that a running task gets when its job returns, in place of the job's own result.
@@ -71,7 +72,7 @@ pub struct TaskEntry {
     /// Set to tell a long job that its task has been aborted.
     pub cancel: Option<Arc<AtomicBool>>,
     /// The task has aborted other tasks, and must not complete before they have ended.
-    pub aborts_others: bool,
+    pub waits_for_aborts: bool,
     /// The task is ordered as the SSD400S.B manual says, which differs from SAM for some commands.
     has_loose_order: bool,
 }
@@ -95,14 +96,14 @@ impl TaskEntry {
                 result
             }
             NextStep::Exchanged { received, sent } => {
-                (self.transferred, self.also_received) = (sent, received);
+                (self.transferred, self.bidirectional_out_len) = (sent, received);
                 CommandResult::GOOD
             }
             NextStep::EndWith(result) => result,
             NextStep::EndWithSenseData(sense) => self.sense_data.insert(sense).0.into(),
             NextStep::Done | NextStep::RunJob(_) | NextStep::AwaitOperation => CommandResult::GOOD,
         };
-        self.sense_after_success.map_or(result, CommandResult::CheckCondition)
+        self.final_sense.map_or(result, CommandResult::CheckCondition)
     }
 
     /// Describes the command for the fault rules.
@@ -184,6 +185,7 @@ impl TaskEntry {
         } else if self.attribute == TaskAttribute::Ordered || self.is(CommandTraits::ERASES) {
             true
         } else {
+            // A held task may never start, so it blocks a conflicting task only where the standard requires that.
             matches!(older.attribute, TaskAttribute::Ordered | TaskAttribute::HeadOfQueue)
                 || reordering == Reordering::Disabled
                 || (self.conflicts_with(older)
@@ -278,17 +280,17 @@ impl TaskSet {
             active_since: None,
             state: TaskState::Running,
             transferred: 0,
-            also_received: 0,
-            wanted: 0,
+            bidirectional_out_len: 0,
+            required_len: 0,
             is_extended: false,
             is_internal: task.is_internal,
             response_changes: ResponseChanges::default(),
-            sense_after_success: None,
+            final_sense: None,
             sense_data: None,
             forced_result: None,
             aborted: false,
             cancel: None,
-            aborts_others: false,
+            waits_for_aborts: false,
             has_loose_order: unit.has_quirk(Quirks::LOOSE_ORDER),
         };
         let Some(mut spare) = self.free_entries.pop() else { return Box::new(entry()) };
@@ -337,6 +339,7 @@ impl TaskSet {
         self.entries.iter().chain(placeholders).map(Box::as_ref).filter(|entry| !entry.aborted)
     }
 
+    /// An aborted task stays in the task set only while its job is running.
     pub fn has_aborted_running(&self) -> bool {
         self.entries.iter().any(|entry| entry.aborted)
     }

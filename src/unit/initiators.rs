@@ -42,7 +42,7 @@ impl Unit {
         let bindings = &mut self.persistent_mut().isid_bindings;
         for new in new {
             bindings.retain(|old| {
-                (old.initiator(), old.port, old.isid) != (new.initiator(), new.port, new.isid)
+                (old.iscsi_name(), old.port, old.isid) != (new.iscsi_name(), new.port, new.isid)
             });
             bindings.push(new);
         }
@@ -59,7 +59,7 @@ impl Unit {
         let isid =
             name.split_once(",i,0x").and_then(|(_, isid)| u64::from_str_radix(isid, 16).ok());
         let is_named = |binding: &&IsidBinding| {
-            Some(binding.isid) == isid && binding.initiator().eq_ignore_ascii_case(initiator)
+            Some(binding.isid) == isid && binding.iscsi_name().eq_ignore_ascii_case(initiator)
         };
         named_address(
             self.persistent

@@ -170,7 +170,7 @@ impl HealthSetting {
 }
 
 impl Unit {
-    /// Applies settings that [`Setting::check`] has accepted. A phy counter is set on `port`, or on both ports if
+    /// Applies settings that [`HealthSetting::check`] has accepted. A phy counter is set on `port`, or on both ports if
     /// `port` is `None`.
     pub fn apply_settings(&mut self, settings: &[HealthSetting], port: Option<Port>) {
         for &setting in settings {

@@ -10,7 +10,7 @@ use crate::image::{ErrorSequence, StateUpdate};
 
 impl Unit {
     /// Replaces the persistent state with that of a snapshot. The power must be off.
-    pub fn restore(&mut self, loaded: LoadedState, losses: ErrorSequence) {
+    pub fn restore(&mut self, loaded: LoadedState, writeback_errors: ErrorSequence) {
         let isid_bindings = std::mem::take(&mut self.persistent.isid_bindings);
         LoadedState {
             persistent: self.persistent,
@@ -35,7 +35,7 @@ impl Unit {
         }
         // The revert has discarded all recent writes, so earlier writeback errors no longer matter.
         (self.cache, self.unflushed) = Default::default();
-        self.unflushed.on_errors_reported(losses);
+        self.unflushed.on_errors_reported(writeback_errors);
     }
 
     /// Brings the power-on time up to date, and collects the persistent state from the state machines.

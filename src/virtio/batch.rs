@@ -57,9 +57,9 @@ impl Batch {
     }
 
     /// Lets the target of the first task prefetch the data for all of its tasks.
-    pub fn prefetch(&self, slots: &TargetTable) {
+    pub fn prefetch(&self, targets: &TargetTable) {
         if let Some(&(_, Some(number))) = self.tasks.front()
-            && let Some(Some(target)) = slots.get(usize::from(number))
+            && let Some(Some(target)) = targets.get(usize::from(number))
             && let Some(target) = target.as_polled()
         {
             let tasks = self.tasks.iter().filter(|(_, other)| *other == Some(number));

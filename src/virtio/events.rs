@@ -94,7 +94,7 @@ impl EventQueue {
             if features >> feature & 1 == 0 {
                 pending.pop();
             } else if !queue.take(&mut chain)? {
-                if !queue.set_kicks_enabled(true) {
+                if !queue.enable_kicks() {
                     break;
                 }
             } else if chain.defect.is_some() || chain.writable.len() < EVENT_LEN {

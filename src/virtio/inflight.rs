@@ -28,13 +28,13 @@ const HEAD_BITS: u32 = MAX_QUEUE_SIZE.ilog2();
 /// the used index cancels the flag.
 const COMPLETING: [u16; 2] = [0x4000, 0x8000];
 
-fn tag(offered: u16, head: u16) -> u32 {
-    (MAGIC << HEAD_BITS | u32::from(offered)) << HEAD_BITS | u32::from(head)
+fn tag(available_head: u16, head: u16) -> u32 {
+    (MAGIC << HEAD_BITS | u32::from(available_head)) << HEAD_BITS | u32::from(head)
 }
 
 /// The two heads in a tag.
 fn parse_tag(len: u32) -> Option<(u16, u16)> {
-    let head = |guard: u32| u16::try_from(len >> guard & ((1 << HEAD_BITS) - 1)).ok();
+    let head = |shift: u32| u16::try_from(len >> shift & ((1 << HEAD_BITS) - 1)).ok();
     head(HEAD_BITS).zip(head(0)).filter(|_| len >> (2 * HEAD_BITS) == MAGIC)
 }
 
@@ -78,7 +78,7 @@ impl<'a> InflightLog<'a> {
         let _ = self.memory.store(flags.to_le(), GuestAddress(self.used_ring), Release);
     }
 
-    fn offered_at(&self, position: u16) -> u16 {
+    fn available_head_at(&self, position: u16) -> u16 {
         self.load_u16(
             self.available_ring.wrapping_add(4 + 2 * u64::from(position & (self.size - 1))),
         )
@@ -103,8 +103,8 @@ impl<'a> InflightLog<'a> {
     #[inline]
     pub fn complete(&self, queue: &mut Queue, head: u16, written: u32) {
         let used = queue.next_used();
-        let first = self.tag_at(used).filter(|&heads| heads != (head, head));
-        if let Some((_, displaced)) = first {
+        let out_of_order_tag = self.tag_at(used).filter(|&heads| heads != (head, head));
+        if let Some((_, displaced)) = out_of_order_tag {
             self.store_u32(self.id_address(used), head.into());
             self.set_completing(COMPLETING[usize::from(used & 1)]);
             // Move the head that this element logged to the element that logged the completing head.
@@ -112,12 +112,12 @@ impl<'a> InflightLog<'a> {
             let mut others = (1..in_flight).map(|count| used.wrapping_add(count));
             let found =
                 others.find_map(|at| Some(at).zip(self.tag_at(at).filter(|heads| heads.1 == head)));
-            if let Some((position, (offered, _))) = found {
-                self.store_u32(self.len_address(position), tag(offered, displaced));
+            if let Some((position, (available_head, _))) = found {
+                self.store_u32(self.len_address(position), tag(available_head, displaced));
             }
         }
         let _ = queue.add_used(self.memory, head, written);
-        if first.is_some() {
+        if out_of_order_tag.is_some() {
             self.set_completing(0);
         }
     }
@@ -125,9 +125,9 @@ impl<'a> InflightLog<'a> {
     /// The heads that an earlier server has left in flight on a ring that has just been started.
     pub fn recover(&self, queue: &Queue) -> Vec<u16> {
         let used = queue.next_used();
-        let offered = queue.avail_idx(self.memory, Acquire).map_or(used, |index| index.0);
+        let available_index = queue.avail_idx(self.memory, Acquire).map_or(used, |index| index.0);
         let positions =
-            (0..offered.wrapping_sub(used).min(self.size)).map(|n| used.wrapping_add(n));
+            (0..available_index.wrapping_sub(used).min(self.size)).map(|n| used.wrapping_add(n));
         let mut tags = Vec::from_iter(positions.clone().map(|position| self.tag_at(position)));
         let completing = (self.load_u16(self.used_ring) & COMPLETING[usize::from(used & 1)] != 0)
             .then(|| u16::try_from(self.load_u32(self.id_address(used))).unwrap_or(u16::MAX));
@@ -136,18 +136,19 @@ impl<'a> InflightLog<'a> {
             (Some(head), [_, ..]) if tags.iter().flatten().all(|heads| heads.1 != head) => {
                 Some(head)
             }
-            (None, [None, Some(_), ..]) => Some(self.offered_at(used)),
+            // An in-order completion has overwritten the tag, but has not advanced the used index.
+            (None, [None, Some(_), ..]) => Some(self.available_head_at(used)),
             _ => None,
         };
         if let Some(head) = first_head.filter(|&head| head < self.size) {
-            let offered = self.offered_at(used) & (self.size - 1);
-            self.store_u32(self.len_address(used), tag(offered, head));
-            tags[0] = Some((offered, head));
+            let available_head = self.available_head_at(used) & (self.size - 1);
+            self.store_u32(self.len_address(used), tag(available_head, head));
+            tags[0] = Some((available_head, head));
         }
         self.set_completing(0);
         let tags = Vec::from_iter(tags.into_iter().map_while(|tag| tag));
-        let fits = |(position, &(offered, head)): (u16, &(u16, u16))| {
-            offered == self.offered_at(position) && head < self.size
+        let fits = |(position, &(available_head, head)): (u16, &(u16, u16))| {
+            available_head == self.available_head_at(position) && head < self.size
         };
         let is_valid = positions.zip(&tags).all(fits);
         tags.into_iter().filter(|_| is_valid).map(|(_, head)| head).collect()

@@ -1,5 +1,5 @@
 //! The vhost-user-scsi transport. Each socket is one I_T nexus, and each front end (QEMU) that connects to the
-//! socket gets a [`Connection`].
+//! socket gets a [`VhostConnection`].
 
 mod backend;
 mod batch;

@@ -22,6 +22,7 @@ const RECONNECT_GRACE: Duration = Duration::from_secs(5);
 #[derive(PartialEq, Eq)]
 pub struct RingPosition {
     pub index: usize,
+    /// Of the descriptor table, the available ring and the used ring.
     pub addresses: [u64; 3],
     pub next: u16,
     /// A request has completed on the ring since the guest set it up.
@@ -90,12 +91,13 @@ impl OwnerState {
     /// Whether these rings belong to the destination of the owner's migration. Unused rings look the same in every
     /// VM, so they cannot take the nexus from an owner that is still connected.
     fn is_continued_by(&self, rings: &[RingPosition]) -> bool {
-        let is_all = self.owner.is_none()
+        let owner_left_and_all_started = self.owner.is_none()
             && self
                 .stopped_rings
                 .as_ref()
                 .is_some_and(|stopped_rings| stopped_rings.positions.len() == rings.len());
-        self.matches_stopped_rings(rings) && (is_all || rings.iter().any(|ring| ring.has_been_used))
+        self.matches_stopped_rings(rings)
+            && (owner_left_and_all_started || rings.iter().any(|ring| ring.has_been_used))
     }
 
     /// Whether this may be the paused source of a migration that an earlier server saw. QEMU starts
@@ -128,6 +130,7 @@ impl OwnerState {
         } else if self.may_have_migrated_away(connection, states) {
             ClaimResult::Deferred
         } else if self.stopped_rings.is_some() {
+            // This VM, or another, may still be a migration's destination that has started only some of its rings.
             grant_if(
                 !self.matches_stopped_rings(rings)
                     && self.front_ends.iter().all(|front_end| front_end.has_started),
@@ -214,10 +217,10 @@ impl NexusOwner {
         {
             return ClaimResult::Refused;
         } else if !state.is_owned_by(connection) {
-            let mut source = None;
+            let mut migrated_memory_id = None;
             if state.is_continued_by(rings) {
                 log::info!("{}: migrated", self.nexus);
-                source = state
+                migrated_memory_id = state
                     .owner
                     .as_ref()
                     .and(state.stopped_rings.as_ref())
@@ -239,7 +242,7 @@ impl NexusOwner {
             let is_contested = state.front_ends.len() > 1;
             state.history.update(|history| {
                 history.is_contested = is_contested;
-                history.migrated_away.extend(source);
+                history.migrated_away.extend(migrated_memory_id);
                 history.migrated_away.retain(|&id| Some(id) != memory_id);
             });
         }
@@ -290,9 +293,10 @@ impl NexusOwner {
                 if was_owner || has_owner {
                     history.is_contested = has_owner && front_ends > 1;
                 }
-                history
-                    .migrated_away
-                    .retain(|&id| Some(id) != memory_id && (front_ends > 0 || !was_owner));
+                history.migrated_away.retain(|&id| Some(id) != memory_id);
+                if was_owner && front_ends == 0 {
+                    history.migrated_away.clear();
+                }
             });
         }
         state.front_ends.iter().for_each(|front_end| front_end.connection.wake());

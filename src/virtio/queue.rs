@@ -230,21 +230,26 @@ impl QueueHandle {
         }
     }
 
-    /// Asks the guest to send kicks, or to stop. When enabling, returns true if requests have arrived meanwhile.
-    /// When disabling, returns true if the ring can be polled.
-    pub fn set_kicks_enabled(&self, wanted: bool) -> bool {
+    /// Asks the guest to send kicks again. Returns true if requests have arrived for which no kick may come.
+    pub fn enable_kicks(&self) -> bool {
         let mut state = self.ring.get_mut();
-        if !self.is_open(&state) || (wanted && self.needs_recovery()) {
+        if !self.is_open(&state) || self.needs_recovery() {
             return false;
         }
-        let (queue, memory) = (state.get_queue_mut(), &*self.memory);
-        let result = if wanted {
-            queue.enable_notification(memory).unwrap_or(false)
-        } else {
-            queue.disable_notification(memory).is_ok()
-        };
-        self.log_used_ring_dirty(queue);
-        result
+        let has_requests = state.get_queue_mut().enable_notification(&*self.memory);
+        self.log_used_ring_dirty(state.get_queue());
+        has_requests.unwrap_or(false)
+    }
+
+    /// Asks the guest to stop sending kicks. Returns true if the ring can be polled.
+    pub fn disable_kicks(&self) -> bool {
+        let mut state = self.ring.get_mut();
+        if !self.is_open(&state) {
+            return false;
+        }
+        let result = state.get_queue_mut().disable_notification(&*self.memory);
+        self.log_used_ring_dirty(state.get_queue());
+        result.is_ok()
     }
 }
 

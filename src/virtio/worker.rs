@@ -23,6 +23,8 @@ const TIME_SLICE: Duration = Duration::from_micros(500);
 /// If the timing model completes a command within this time, the worker polls for it, because a sleep can end a
 /// millisecond late. The time is long enough for the model's garbage collection pauses.
 const TIMER_HORIZON: Duration = Duration::from_millis(5);
+/// Enough batches to empty a full queue. The last batches are small, because each leaves a quarter of the requests.
+const BATCHES_PER_FULL_QUEUE: usize = MAX_QUEUE_SIZE / MAX_BATCH + 32;
 
 /// The worker's state, shared with the standby thread. The thread that holds the lock serves the rings.
 pub struct SharedWorker {
@@ -94,7 +96,7 @@ impl Worker {
             let soon = self.last_request.elapsed() < 2 * MAX_POLL;
             self.poll_time = if soon { MAX_POLL } else { self.poll_time / 2 };
         }
-        if !self.polled.contains(&index) && self.queues[index].set_kicks_enabled(false) {
+        if !self.polled.contains(&index) && self.queues[index].disable_kicks() {
             self.polled.push(index);
         }
     }
@@ -104,13 +106,14 @@ impl Worker {
 pub struct WorkerGuard<'a> {
     device: &'a VirtioDevice,
     worker: MutexGuard<'a, Worker>,
-    slots: TargetTable,
+    /// The shelf's targets at the time when this guard was made.
+    targets: TargetTable,
     /// Set if this thread may perform writes itself.
     wake_standby: Option<&'a Condvar>,
 }
 
 impl<'a> WorkerGuard<'a> {
-    /// Serves a kick or a wake-up, and then polls for more requests.
+    /// Serves a kick or a wake-up, and then polls for more requests. `event` is a ring's index, or `WAKE_EVENT`.
     pub fn serve_event(device: &'a VirtioDevice, shared: &'a SharedWorker, event: u16) {
         let mut guard = Self::start(device, shared.state.lock());
         guard.serve(|guard| {
@@ -146,7 +149,7 @@ impl<'a> WorkerGuard<'a> {
     }
 
     fn start(device: &'a VirtioDevice, worker: MutexGuard<'a, Worker>) -> Self {
-        Self { device, worker, slots: device.shelf.target_table(), wake_standby: None }
+        Self { device, worker, targets: device.shelf.target_table(), wake_standby: None }
     }
 
     /// Updates the queue handles to the current memory table, and calls `serve`. An error closes the connection,
@@ -178,8 +181,8 @@ impl<'a> WorkerGuard<'a> {
 
     /// Tells the targets that this thread no longer runs their timers or retries their reads.
     fn stop_polling_targets(&self) {
-        let slots = self.device.shelf.target_table();
-        slots
+        let targets = self.device.shelf.target_table();
+        targets
             .iter()
             .flatten()
             .filter_map(|target| target.as_polled())
@@ -192,12 +195,12 @@ impl<'a> WorkerGuard<'a> {
         &mut self,
         call: impl FnOnce(&TargetTable, Option<BlockingHook>) -> T,
     ) -> T {
-        let Self { worker, slots, wake_standby, .. } = self;
+        let Self { worker, targets, wake_standby, .. } = self;
         match wake_standby {
             Some(wake_standby) => {
-                call(slots, Some(&mut |write| write_unlocked(worker, wake_standby, write)))
+                call(targets, Some(&mut |write| write_unlocked(worker, wake_standby, write)))
             }
-            None => call(slots, None),
+            None => call(targets, None),
         }
     }
 
@@ -218,9 +221,10 @@ impl<'a> WorkerGuard<'a> {
                 worker.last_request = now;
             } else if now - worker.last_request >= worker.poll_time {
                 let queues = &worker.queues;
-                worker.polled.retain(|&index| {
-                    queues[index].set_kicks_enabled(true) && queues[index].set_kicks_enabled(false)
-                });
+                // Stop polling, unless a request arrives just as the kicks are enabled.
+                worker
+                    .polled
+                    .retain(|&index| queues[index].enable_kicks() && queues[index].disable_kicks());
             } else if has_requests_in_flight {
                 // Pool threads are executing the requests, and may need this core.
                 std::thread::yield_now();
@@ -239,10 +243,10 @@ impl<'a> WorkerGuard<'a> {
         let Worker { queues, polled, batch, .. } = &mut *self.worker;
         polled.iter().for_each(|&index| batch.include(&queues[index]));
         let mut soon = false;
-        for target in 0..self.slots.len() {
-            if self.slots[target].is_some() {
-                soon |= self.with_blocking_hook(|slots, hook| {
-                    let polled = slots[target].as_deref().and_then(Target::as_polled);
+        for target in 0..self.targets.len() {
+            if self.targets[target].is_some() {
+                soon |= self.with_blocking_hook(|targets, hook| {
+                    let polled = targets[target].as_deref().and_then(Target::as_polled);
                     polled.is_some_and(|polled| polled.poll(TIMER_HORIZON, hook))
                 });
             }
@@ -261,7 +265,7 @@ impl<'a> WorkerGuard<'a> {
         loop {
             let Worker { queues, batch, .. } = &mut *self.worker;
             let taken = batch.take(self.device, &queues[index], served);
-            batch.prefetch(&self.slots);
+            batch.prefetch(&self.targets);
             self.submit_tasks();
             match taken {
                 Ok(more @ 1..) => served += more,
@@ -282,11 +286,12 @@ impl<'a> WorkerGuard<'a> {
 
     fn submit(&mut self, task: Task, target: Option<u8>) {
         let shelf = &self.device.shelf;
-        self.with_blocking_hook(|slots, hook| {
-            match target.and_then(|target| slots.get(usize::from(target))?.as_deref()?.as_polled())
+        self.with_blocking_hook(|targets, hook| {
+            match target
+                .and_then(|target| targets.get(usize::from(target))?.as_deref()?.as_polled())
             {
                 Some(polled) => polled.submit_polled(task, hook),
-                // The shelf also has the targets that were added after `slots` was read.
+                // The shelf also has the targets that were added after `targets` was read.
                 None => match target.and_then(|target| shelf.target(target)) {
                     Some(target) => target.submit_task(task),
                     None => task.complete(&Outcome::Unreachable.into()),
@@ -308,7 +313,7 @@ impl<'a> WorkerGuard<'a> {
         for _ in 0..MAX_BATCH {
             let mut chain = Chain::default();
             if !queue.take(&mut chain)? {
-                if queue.set_kicks_enabled(true) {
+                if queue.enable_kicks() {
                     continue;
                 }
                 return Ok(());
@@ -328,7 +333,7 @@ impl<'a> WorkerGuard<'a> {
     /// Serves at least the requests that are in the request queues now.
     fn serve_all_request_queues(&mut self) -> Result<(), VirtioError> {
         for index in FIRST_REQUEST_QUEUE..self.worker.queues.len() {
-            for _ in 0..MAX_QUEUE_SIZE / MAX_BATCH + MAX_BATCH {
+            for _ in 0..BATCHES_PER_FULL_QUEUE {
                 if self.serve_batch(index)? == 0 {
                     break;
                 }

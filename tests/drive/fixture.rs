@@ -185,6 +185,9 @@ impl Initiator<'_> {
         values
     }
 
+    /// The values of a log page's parameters. For an error counter page (02h, 03h or 05h) they are: corrected
+    /// without delay, corrected with delay, retries, corrected in all, correction attempts, bytes processed, and
+    /// uncorrected.
     pub fn log_counters(&self, page: u8) -> Vec<u64> {
         self.log_values(page).iter().map(|value| cdb::be_uint(value)).collect()
     }

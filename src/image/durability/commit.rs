@@ -26,6 +26,7 @@ pub struct StateUpdate<'a> {
 
 /// The state that the image's metadata lock protects.
 pub struct Metadata {
+    /// The file's header and superblock.
     pub head: Head,
     /// The current root as of the last commit.
     pub root: Root,
@@ -100,7 +101,8 @@ impl Metadata {
         Ok(())
     }
 
-    /// Commits the changes to `map`, and `contents`. This empties the log.
+    /// The ordinary commit: stores the changes to `map`, and `contents`, in a new current root. This empties the
+    /// log.
     pub fn checkpoint(
         &mut self,
         file: &ImageFile,
@@ -126,6 +128,7 @@ impl Metadata {
         let changed = self.changes.dirty_leaves.clone();
         self.commit(file, map, |transaction, root, next| {
             match root.map {
+                // Format version 1 stored the map as a list. This converts it to a tree.
                 Table::List(_) => transaction.store_map(map, root)?,
                 Table::Tree(top) => {
                     let leaves = changed.into_iter().map(|key| encode_map_leaf(map, key));

@@ -1,7 +1,12 @@
 //! The crash-safety protocol: what the image writes, in which order, and when it syncs.
 //!
-//! docs/image-format.md defines the structures that this page mentions: the superblock, roots, pieces, the block map
-//! with its entries and slices, the log and the journal. "Sync" means `fdatasync` on the image file.
+//! docs/image-format.md defines the structures that this page mentions. In short:
+//!
+//! - The file is divided into *clusters* of 256 KiB. Data in a cluster is divided into *slices*, usually of 4096 bytes.
+//! - The *block map* has one *entry* for each cluster's worth of blocks, which says where their slices are.
+//! - A *piece* is one unit of stored metadata. A *root* describes the whole drive, either now or in a snapshot.
+//! - The *superblock* points to the current root, and the *log* holds the changes to the block map since that root.
+//! - "Sync" means `fdatasync` on the image file.
 //!
 //! # What can fail
 //!
@@ -15,7 +20,7 @@
 //! After a kill, the image has every write that completed. After a power loss, it has every write that completed
 //! before a successful flush began. Snapshots and saved state are always entirely old or entirely new.
 //!
-//! With `Access::Unsynced` every sync does nothing, so only the guarantees for a kill hold. An ephemeral image never
+//! With `OpenMode::Unsynced` every sync does nothing, so only the guarantees for a kill hold. An ephemeral image never
 //! changes the image file, and uses neither the log nor the journal.
 //!
 //! # Invariants
@@ -122,7 +127,7 @@
 //!
 //! 1. Sync. If the flag is set or the sync fails, the page cache may have data that the disk does not have, so drop
 //!    the file's pages. Opening a version 1 image for writing always drops them, because version 1 has no flag.
-//!    `Access::ReadOnly` takes this step only if the flag is set. `Access::Unsynced` and `Access::Ephemeral` skip it.
+//!    `OpenMode::ReadOnly` takes this step only if the flag is set. `OpenMode::Unsynced` and `OpenMode::Ephemeral` skip it.
 //! 2. Load the current root, and replay the log up to its first invalid record. From the confirmed position on, a
 //!    slice moves only if it matches its checksum.
 //! 3. Extend the file if the log refers to clusters past its end, since a power loss can lose the file's growth.

@@ -26,7 +26,7 @@ use crate::scsi::{Buffer, Extent};
 /// The largest write of data that is not in the page cache yet. That write decides the size of the folio, and the
 /// cost of each later write grows with its folio's size. At this size, both small and large writes are nearly at
 /// their fastest.
-const FOLIO_LEN: u64 = 16 << 10;
+const MAX_UNCACHED_WRITE_LEN: u64 = 16 << 10;
 
 /// Whether a call may wait for the disk. A call that may not wait fails with `WouldBlock` instead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,10 +108,12 @@ impl ImageFile {
         let _ = MappedReader::new(&self.file).map(|mapping| self.mapping.get_or_init(|| mapping));
     }
 
+    /// Forgets which pages have been seen in the page cache. See [`MappedReader`].
     pub fn clear_cached_page_bitmap(&self) {
         self.mapping.get().inspect(|mapping| mapping.clear_bitmap());
     }
 
+    /// Prefetches the bytes at these offsets into the CPU's cache. This reads nothing from the disk.
     pub fn prefetch(&self, offsets: impl Iterator<Item = u64>) {
         self.mapping.get().inspect(|mapping| mapping.prefetch(offsets));
     }
@@ -127,8 +129,8 @@ impl ImageFile {
         self.overlay.is_some()
     }
 
-    /// Whether [`Backing::sync`] does anything.
-    pub fn is_synced(&self) -> bool {
+    /// Whether [`Self::sync`] does anything.
+    pub fn syncs(&self) -> bool {
         self.access == OpenMode::Exclusive
     }
 
@@ -159,7 +161,7 @@ impl ImageFile {
         self.file.read_exact_at(&mut bytes[..len], offset)
     }
 
-    /// Like [`Self::read_some`], but a page that has a bad sector reads as zeros. Returns the offsets of those
+    /// Like [`Self::read_up_to_end`], but a page that has a bad sector reads as zeros. Returns the offsets of those
     /// pages.
     pub fn read_around_bad_sectors(&self, offset: u64, bytes: &mut [u8]) -> io::Result<Vec<u64>> {
         let is_bad_sector = |error: &io::Error| error.raw_os_error() == Some(libc::EIO);
@@ -168,6 +170,7 @@ impl ImageFile {
             read => return read.map(|()| Vec::new()),
         }
         let mut bad = Vec::new();
+        // This extent counts bytes, not blocks.
         for page in Extent::new(offset, bytes.len() as u64).split(PAGE) {
             let bytes = &mut bytes[to_usize(page.lba - offset)..][..to_usize(page.blocks)];
             match self.read_up_to_end(page.lba, bytes) {
@@ -283,17 +286,18 @@ impl ImageFile {
                 .unwrap_or_else(|| page_cache::is_certainly_cached(file, file_offset, len)),
         };
         self.change(offset, len as u64, |file, file_offset| {
-            match len as u64 <= FOLIO_LEN || is_cached(file, file_offset) {
+            match len as u64 <= MAX_UNCACHED_WRITE_LEN || is_cached(file, file_offset) {
                 true => write(file, file_offset, 0..len),
-                false => {
-                    Extent::new(file_offset, len as u64).split(FOLIO_LEN).try_for_each(|part| {
+                // This extent counts bytes, not blocks.
+                false => Extent::new(file_offset, len as u64)
+                    .split(MAX_UNCACHED_WRITE_LEN)
+                    .try_for_each(|part| {
                         write(
                             file,
                             part.lba,
                             to_usize(part.lba - file_offset)..to_usize(part.end() - file_offset),
                         )
-                    })
-                }
+                    }),
             }
         })
     }
@@ -357,7 +361,7 @@ impl ImageFile {
 
     /// Syncs the file. Fails if a write that began at or after `since` may have been lost.
     pub fn sync(&self, since: ErrorSequence) -> io::Result<()> {
-        if self.is_synced() { self.writeback.sync(since, || self.sync_file()) } else { Ok(()) }
+        if self.syncs() { self.writeback.sync(since, || self.sync_file()) } else { Ok(()) }
     }
 
     /// Returns the clusters that may have lost a write. This syncs first, because only clean pages can be dropped

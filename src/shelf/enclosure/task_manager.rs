@@ -207,7 +207,7 @@ impl EnclosureTaskManager {
             return Ok((CommandResult::GOOD, info.request.data_out.len()));
         }
         COMMANDS.check(command, &info.request.cdb)?;
-        let tamper = if is_lun_0 { self.faults.on_start(info, changes)? } else { None };
+        let injected_fault = if is_lun_0 { self.faults.on_start(info, changes)? } else { None };
         let drives = self.hardware.slot_drives(nexus);
         let output = (command.handler)(&mut self.hardware.unit.lock(), &entry.task, &drives)?;
         for (slot, is_on) in output.power_requests {
@@ -216,7 +216,7 @@ impl EnclosureTaskManager {
                 log::error!("{error}");
             }
         }
-        let result = if let Some(InjectedFault::ReportSense(sense)) = tamper {
+        let result = if let Some(InjectedFault::ReportSense(sense)) = injected_fault {
             sense.into()
         } else {
             CommandResult::GOOD

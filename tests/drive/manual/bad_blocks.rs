@@ -1,4 +1,6 @@
 //! Bad blocks, READ LONG, WRITE LONG and the defect lists (§16.23 to §16.26, §16.60, §18.15.3).
+//!
+//! Bytes 20 and 21 of the expected sense data, such as 172Ah, are the vendor unique error code.
 
 use sassd::Setting;
 
@@ -406,6 +408,7 @@ fn an_unsupported_defect_format_returns_physical_format_and_a_recovered_error() 
 fn read_defect_data_10_returns_at_most_8191_defects() {
     let fixture = DriveFixture::full_size();
     let initiator = fixture.initiator_a();
+    // Leave only 12% of the spare flash blocks, which makes a long defect list.
     fixture.drive.set(&[Setting::Reserve(12)]).unwrap();
     let whole = initiator.receive_hex("b7 0d 00000000 00020000 00 00").expect_good();
     assert!(whole.len() > 8 + 0xfff8);

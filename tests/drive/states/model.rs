@@ -31,11 +31,13 @@ pub struct Request {
     /// The path that REGISTER AND MOVE names. With SPEC_I_PT, the path whose initiator is registered too.
     pub other: usize,
     pub spec_i_pt: bool,
+    /// The UNREG bit of REGISTER AND MOVE: the sender loses its registration.
     pub unregisters: bool,
 }
 
 #[derive(Default)]
 pub struct Model {
+    /// The drive has the `standard` personality, and not `ssd400s`.
     pub standard: bool,
     /// The registered key of each path, or zero if the path is not registered.
     pub keys: [u64; PATHS],
@@ -103,8 +105,9 @@ impl Model {
     /// RESERVE (6), or with `reserves` false RELEASE (6).
     pub fn reserve_or_release(&mut self, from: usize, reserves: bool) -> Expected {
         if self.keys != [0; PATHS] {
-            let excepted = self.standard && self.reservation.is_some() && self.may_write(from);
-            return if excepted { Good } else { Conflict };
+            let succeeds_without_effect =
+                self.standard && self.reservation.is_some() && self.may_write(from);
+            return if succeeds_without_effect { Good } else { Conflict };
         }
         match self.reserved_by {
             Some(holder) if holder != from && reserves => return Conflict,
@@ -117,6 +120,7 @@ impl Model {
     pub fn reserve_out(&mut self, from: usize, request: Request) -> Expected {
         let has_right_key = self.keys[from] != 0 && self.keys[from] == request.key;
         let result = match request.action {
+            // The SSD400S.B lacks REGISTER AND MOVE.
             7 if !self.standard && self.reserved_by.is_none_or(|holder| holder == from) => {
                 Illegal(0x24, 0x00)
             }
@@ -235,7 +239,7 @@ impl Model {
         self.raise_attention((0x29, 0x03), |path| Some(path % 2) != port);
     }
 
-    pub fn expect_power_loss(&mut self) {
+    pub fn on_power_loss_expected(&mut self) {
         self.raise_attention((0x2f, 0x01), |_| true);
     }
 

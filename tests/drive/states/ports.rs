@@ -29,6 +29,7 @@ fn phy_log_parameter(initiator: Initiator, port: Port) -> Vec<u8> {
 fn phy_error_counters(initiator: Initiator, port: Port) -> [u64; 4] {
     let parameter = phy_log_parameter(initiator, port);
     let counters = [40, 44, 48, 52].map(|at| be_uint(&parameter[at..at + 4]));
+    // The phy event descriptors repeat the four counters.
     assert_eq!([64, 76, 88, 100].map(|at| be_uint(&parameter[at..at + 4])), counters);
     counters
 }
@@ -147,6 +148,7 @@ fn the_phy_pages_follow_the_link() {
         (descriptor[4] >> 4, descriptor[5], be_uint(&descriptor[16..24]))
     };
     let address = initiator.nexus.initiator_address();
+    // The second value has the REASON for the last link reset in its high four bits, and the link rate in the low.
     assert_eq!(phy_state(), (1, 0x0a, address));
     set_link(&fixture, Port::A, Link::Down);
     assert_eq!(phy_state(), (0, 0x00, 0));

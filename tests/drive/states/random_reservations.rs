@@ -117,7 +117,7 @@ fn take_step(fixture: DriveFixture, model: &mut Model, from: usize, step: Step) 
         }
         Step::PowerLossExpected => {
             fixture.drive.power(Supply::LossExpected).unwrap();
-            model.expect_power_loss();
+            model.on_power_loss_expected();
         }
         Step::PowerCycle => {
             fixture.drive.power(Supply::Cycle).unwrap();
