@@ -215,7 +215,7 @@ impl LongCdb10 {
     pub const PBLOCK: u8 = 0x20;
 }
 
-/// READ LONG (16) and WRITE LONG (16) (SBC-4).
+/// READ LONG (16) and WRITE LONG (16) (SBC-2 5.18, 5.37).
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct LongCdb16 {

@@ -45,7 +45,7 @@ pub struct IdentificationCscd {
 const _: () = assert!(size_of::<IdentificationCscd>() == 32);
 
 impl IdentificationCscd {
-    // In `flags`. NUL marks a descriptor that names no device.
+    // In `flags`. NUL, which is obsolete in SPC-4, marks a descriptor that names no device.
     pub const NUL: u8 = 0x20;
     pub const DEVICE_TYPE: u8 = 0x1f;
     /// The PERIPHERAL DEVICE TYPE of a direct access block device.

@@ -98,7 +98,7 @@ pub struct ShortBlockAddress {
 }
 const _: () = assert!(size_of::<ShortBlockAddress>() == 8);
 
-/// An address in the physical sector format or the bytes from index format (SBC-2 5.3.3.4, 5.3.3.5).
+/// An address in the bytes from index format or the physical sector format (SBC-2 5.3.3.4, 5.3.3.5).
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct PhysicalAddress {

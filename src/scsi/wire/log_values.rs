@@ -29,7 +29,8 @@ pub struct TemperatureReport {
     pub lifetime_minimum: i8,
     pub maximum_since_power_on: i8,
     pub minimum_since_power_on: i8,
-    pub reserved_10: [u8; 2],
+    pub maximum_other: i8,
+    pub minimum_other: i8,
 }
 
 /// An entry of the Self-Test Results page, 10h (SSD400S.B table 66).

@@ -55,7 +55,7 @@ pub struct ShortBlockDescriptor {
     pub block_length: [u8; 3],
 }
 
-/// The long LBA mode parameter block descriptor (SBC-2 6.3.2).
+/// The long LBA mode parameter block descriptor (SBC-4 6.5.2.3).
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct LongBlockDescriptor {

@@ -30,7 +30,9 @@ const _: () = assert!(size_of::<UnmapDescriptor>() == 16);
 pub struct LbaStatusHeader {
     /// The number of bytes that follow this field.
     pub data_length: U32,
-    pub reserved: [u8; 4],
+    pub reserved: [u8; 3],
+    /// COMPLETION CONDITION and RTP.
+    pub flags: u8,
 }
 const _: () = assert!(size_of::<LbaStatusHeader>() == 8);
 

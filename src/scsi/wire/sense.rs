@@ -37,7 +37,7 @@ pub struct FixedSense {
     pub key_specific: SenseKeySpecific,
     pub reserved_18: [u8; 2],
     pub unit_error_code: U16,
-    pub reserved_22: [u8; 2],
+    pub vendor_specific_22: [u8; 2],
     pub physical_error_record: [u8; 6],
     pub reserved_30: [u8; 2],
 }
