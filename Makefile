@@ -70,6 +70,7 @@ lint: tools
 	$(CARGO) clippy --locked --all-targets --all-features -- --deny warnings
 	$(CARGO) clippy --locked --no-default-features --lib --examples -- --deny warnings
 	! $(CARGO) tree --locked --no-default-features --edges no-dev --prefix none | grep -E '^(clap|ratatui|cc) '
+	RUSTDOCFLAGS='--deny warnings' $(CARGO) doc --locked --no-deps --lib --document-private-items
 	shellcheck --external-sources $(SCRIPTS)
 	shellcheck --shell=bash images/overlay/root/.bash_profile
 
