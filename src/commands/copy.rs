@@ -72,6 +72,8 @@ fn peek(task: &Task) -> Option<CopyList> {
 /// set needs them to keep commands in order.
 #[cold]
 pub fn local_extents(unit: &Unit, task: &Task) -> Vec<(Extent, bool)> {
+    // The ranges are upper bounds. This length in bytes stands in for two unknown ones: the block length of another
+    // drive if the list does not state it, and the partial block that a segment with the CAT bit leaves for the next.
     const LONGEST_BLOCK: u64 = Format::MAX_RECORD_LEN as u64;
     let segments = peek(task).map(|list| list.segments).unwrap_or_default();
     let own_length = u64::from(unit.medium().format().block_length);

@@ -26,7 +26,8 @@ struct Session<'a> {
     network: &'a NetworkEntity,
     connection: &'a IscsiConnection,
     send_queue: SendQueue,
-    /// `None` for a discovery session, and after a logout.
+    /// The session's SCSI tasks, and its claim on an I_T nexus of the target. `None` for a discovery session, and
+    /// after a logout.
     attachment: Option<TargetAttachment>,
     text_exchange: TextExchange<'a>,
     connection_id: u16,

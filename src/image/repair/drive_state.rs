@@ -8,10 +8,13 @@ use crate::scsi::Extent;
 /// The parts of a drive that a repair could read from one root.
 pub struct SalvagedDrive {
     pub format: Format,
+    /// The capacity in bytes.
     pub capacity: u64,
     /// The saved state, or `None` if it is lost.
     pub state: Option<Vec<u8>>,
+    /// The readable parts of the flash wear model, each as a table key and its bytes. They hold no user data.
     pub flash: Vec<KeyedLeaf>,
+    /// False if a part of the flash wear model was damaged, and is therefore missing from `flash`.
     pub is_flash_complete: bool,
     /// The blocks that must fail to read, because their data is gone or may be wrong.
     pub unreadable: Vec<Extent>,

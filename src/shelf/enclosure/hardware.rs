@@ -23,7 +23,8 @@ pub trait DriveSlots: Send + Sync {
     /// A slot has switched its drive on or off.
     fn on_power_switched(&self, _slot: u8, _is_on: bool) {}
 
-    /// Whether an iSCSI initiator has this number.
+    /// Whether this initiator number has been assigned to an iSCSI initiator name. A fault rule may use a `--host`
+    /// number of `Nexus::HOSTS` or higher only if it has.
     fn has_named_initiator(&self, _initiator: u8) -> bool {
         false
     }

@@ -9,7 +9,8 @@ use crate::cdb::{be_uint, block10, block16, extended_copy, guard_crc, hex};
 use crate::fixture::{Expect, Initiator};
 use crate::standard::unmap;
 
-/// Larger limits come from the built-in profiles, which have their own tests.
+/// The largest limit that `assert_limit` checks. It skips larger limits, because they come from the built-in
+/// profiles, which have their own tests.
 const LARGEST_TRIED: u64 = 1024;
 
 /// An initiator, with the drive's INQUIRY data, READ CAPACITY (16) data and list of commands.
@@ -91,11 +92,14 @@ impl<'a> Probe<'a> {
         self.check_copies();
     }
 
+    /// Asserts that REPORT SUPPORTED OPERATION CODES lists each of some optional commands exactly if the drive knows
+    /// it, and that the CDLP fields of READ (16) and WRITE (16) match the command duration limit mode pages.
     fn check_commands(&self) {
         let plain = hex("34 3f 41 42 50 52 89 8b 90 93 9c").into_iter().map(|opcode| [opcode, 0]);
         let actions = hex("8300 8400 8403 8404 9e12 9e16 9f11 a30a a40a");
         for [opcode, action] in plain.chain(actions.as_chunks().0.iter().copied()) {
             let response = self.initiator.command(&[opcode, action]);
+            // INVALID COMMAND OPERATION CODE, or INVALID FIELD IN CDB that points at the service action (byte 1 bit 4).
             let is_unknown = response.sense_code() == Some((0x5, 0x20, 0))
                 || (response.sense_code() == Some((0x5, 0x24, 0))
                     && response.sense[15..18] == [0xcc, 0, 1]);
@@ -117,6 +121,9 @@ impl<'a> Probe<'a> {
         }
     }
 
+    /// Asserts that VPD page 00h lists exactly the pages from 80h to B7h that exist, and that the NORMACA, TPGS and
+    /// 3PC fields of INQUIRY match what the drive supports. Also checks that the lowest aligned LBA lies in the first
+    /// physical block, and that the drive lists GET STREAM STATUS if page B7h claims reduced stream control (RSCS).
     fn check_inquiry(&self) {
         let listed = self.initiator.receive(&hex("12 01 00 0100"), 256).expect_good().split_off(4);
         for code in 0x80..=0xb7 {
@@ -132,9 +139,12 @@ impl<'a> Probe<'a> {
         assert!(self.vpd(0xb7)[5] & 0x01 == 0 || self.is_listed(0x9e, 0x16));
     }
 
+    /// Tries the features that the Extended INQUIRY Data VPD page (86h) can claim: the task attributes (HEADSUP,
+    /// ORDSUP), the WRITE LONG flags (WU_SUP, CRD_SUP) and, with type 1 protection, the DIF checks (GRD_CHK, REF_CHK).
     fn check_extended_inquiry(&self) {
         let page = self.vpd(0x86);
-        // The page of `ssd400s` claims fewer features than that drive has, as in its manual.
+        // The page of `ssd400s` claims fewer features than that drive has, as in its manual. `is_exact` is false for
+        // that drive, which is recognized by bytes 5, 6 and 13 of this page and by its vendor-specific page D2h.
         let is_exact = page[13] != 0 || page[5..7] != [0x01, 0x01] || self.vpd(0xd2)[1] == 0;
         let assert_claim =
             |bit: u8, works: bool| assert!(works == (bit != 0) || (works && !is_exact));
@@ -262,7 +272,8 @@ impl<'a> Probe<'a> {
         self.initiator.send(&block16(0x8a, 0, 0, 1), &self.zeros(1)).expect_good();
     }
 
-    /// SPC-4 6.4.5.6 and 7.8.17.
+    /// Asserts that the Third-party Copy VPD page (8Fh) agrees with the list of commands, and that EXTENDED COPY
+    /// accepts each designator of the logical unit in page 83h as the drive's name (SPC-4 6.4.5.6 and 7.8.17).
     fn check_copies(&self) {
         if !self.is_listed(0x83, 0) {
             return assert_eq!(self.vpd(0x8f)[1], 0);

@@ -37,9 +37,9 @@ enum Stage {
 enum Fence {
     /// The victim aborts each of its writes.
     AbortTask,
-    /// The victim sends this function.
+    /// The victim sends this task management function.
     Own(Function),
-    /// The other initiator sends this function.
+    /// The other initiator sends this task management function.
     Other(Function),
     PreemptAndAbort,
     /// This `sassd ctl` command is run.
@@ -66,6 +66,8 @@ fn serve(dir: &TestDir, personality: &str) -> Server {
     dir.serve("mnt/disk.sassd --no-sync --hosts 2 --iscsi 127.0.0.1:0")
 }
 
+/// Makes a test directory in which `mnt`, where `serve` puts the image, is a plain directory. Only the test that
+/// freezes a file system needs a real mount there.
 fn dir_without_mount() -> TestDir {
     let dir = TestDir::new();
     std::fs::create_dir(dir.path("mnt")).unwrap();
