@@ -40,6 +40,7 @@ const HEADINGS: [(&str, &[ResponseKind]); 8] = [
 /// The kinds of response that can be recognised without a heading, in the order in which they are tried.
 const ALL_KINDS: [ResponseKind; 7] =
     [Inquiry, Vpd, ModeSense10, Log, ModeSense6, Capacity16, Capacity10];
+/// Once this many warnings have been collected, further warnings about a dump are dropped.
 const MAX_NOTES: usize = 100;
 const MAX_RESPONSE_LEN: usize = 0xffff;
 
@@ -64,7 +65,7 @@ struct DumpParser<'a> {
     line_awaiting_output: Option<usize>,
     /// The responses that the latest heading announces for the next block.
     heading_kinds: Option<&'static [ResponseKind]>,
-    /// The PAGE CONTROL of the mode pages that follow.
+    /// The PAGE CONTROL of the mode pages that follow, which is an index into `DriveResponses::modes`.
     page_control: usize,
     /// The file has lost the gaps between its columns.
     has_collapsed_spaces: bool,

@@ -177,7 +177,7 @@ impl Collector<'_> {
         Ok(())
     }
 
-    /// Asks for all the mode pages at once.
+    /// Asks for all the mode pages at once. `subpage` is FFh to include the subpages, and zero to leave them out.
     fn mode_sense(
         &mut self,
         page_control: u8,

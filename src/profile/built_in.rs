@@ -17,7 +17,8 @@ pub struct BuiltIn {
     profile: OnceLock<Arc<Profile>>,
 }
 
-/// The profiles of the personalities come first, in the order of [`Personality`].
+/// Each personality has its own profile, with the same name. These come first, in the order of [`Personality`], so
+/// that a personality is an index into this array.
 pub static BUILT_IN: [BuiltIn; 3] = [
     BuiltIn::new("ssd400s", include_str!("built_in/ssd400s.toml"), Personality::Ssd400s),
     BuiltIn::new("standard", include_str!("built_in/standard.toml"), Personality::Standard),

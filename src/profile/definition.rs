@@ -1,4 +1,6 @@
 //! [`Profile`], which describes one kind of drive: its identity, format, commands, pages, limits and quirks.
+//!
+//! A page is "given" if the profile contains its bytes in hex. Otherwise the drive generates the page.
 
 use std::collections::BTreeMap;
 
@@ -65,15 +67,18 @@ pub struct Profile {
     /// Selects the command table, which says which bits of each CDB are valid.
     pub personality: Personality,
     pub vendor: String,
-    /// The product name for each [`Model`].
+    /// The product name for each [`Model`], in the order of its variants.
     pub products: [String; 3],
     pub revision: String,
+    /// The serial number for a new drive. If `None`, the default is a random serial number.
     pub serial: Option<String>,
     pub wwn: Option<u64>,
     /// If `wwn` is `None`, the top 40 bits of the drive's WWNs: the NAA type, the company ID and the block assignment.
     pub name_prefix: u64,
+    /// The text for the vendor-specific bytes 96 to 145 of the standard INQUIRY data.
     pub copyright: String,
     pub version_descriptors: Vec<u16>,
+    /// INQUIRY claims SPC-5 and SBC-4. The key `spc` sets this field.
     pub claims_spc5: bool,
     /// The bytes given for the standard INQUIRY data. If `None`, the drive generates the data.
     pub inquiry: Option<Vec<u8>>,
@@ -87,17 +92,19 @@ pub struct Profile {
     pub block_length: u16,
     /// The protection type of a new drive.
     pub protection: ProtectionType,
-    /// Zero means the length of a logical block.
+    /// In bytes. Zero means the length of a logical block.
     pub physical_block_length: u32,
     pub lowest_aligned_lba: u16,
     /// The block lengths that the drive can be formatted with.
     pub block_lengths: Vec<u16>,
+    /// The drive supports the protection types up to this one, except those in `unsupported`.
     pub highest_protection: ProtectionType,
 
     pub commands: CommandSet,
     pub limits: Limits,
-    /// The supported types of persistent reservation.
+    /// The supported TYPE codes of SCSI-3 persistent reservations.
     pub reservation_types: Vec<u8>,
+    /// The supported values of the MODE field of WRITE BUFFER.
     pub write_buffer_modes: Vec<u8>,
     pub vpd_pages: BTreeMap<u8, PageSource>,
     pub log_pages: BTreeMap<PageCode, PageSource>,
@@ -117,7 +124,7 @@ pub struct Profile {
     pub alua: bool,
     /// The drive is thin provisioned, so blocks can be deallocated (TRIM).
     pub thin: bool,
-    /// The drive reports LBPRZ. Deallocated blocks read as zeros whether or not this is set.
+    /// The drive reports that deallocated blocks read as zeros (LBPRZ). They read as zeros even if this is false.
     pub unmapped_reads_zeros: bool,
     /// WCE enables a write cache whose contents a power failure can lose.
     pub volatile_cache: bool,

@@ -60,7 +60,8 @@ impl Identity {
             | if self.profile().quirks.contains(Quirks::DEVICE_NAME_ENDS_IN_3) { 3 } else { 0 }
     }
 
-    /// The WWN of the logical unit (SSD400S.B table 17).
+    /// The WWN of the logical unit (SSD400S.B table 17). Unless the profile sets the WWN, it is the profile's 40-bit
+    /// prefix, 22 bits of the seed, and two zero bits that leave room for the addresses of the ports.
     pub fn wwn(&self) -> u64 {
         let profile = self.profile();
         profile.wwn.unwrap_or_else(|| profile.name_prefix << 24 | (self.seed() & 0x3f_ffff) << 2)

@@ -19,7 +19,7 @@ pub struct Limits {
     /// A WRITE SAME of zero blocks writes to the end of the medium. This is the opposite of the WSNZ bit.
     pub write_same_to_end: bool,
     pub compare_and_write: u64,
-    /// The image's journal may allow fewer blocks; see [`Self::for_block_length`].
+    /// The limit for WRITE ATOMIC. The image's journal may allow fewer blocks; see [`Self::for_block_length`].
     pub atomic: u64,
     // The next five limits have no key in a profile, and come only from the bytes given for VPD page B0h. Zero means
     // no restriction, except that an `atomic_boundary` of zero forbids boundaries.

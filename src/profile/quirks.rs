@@ -61,7 +61,8 @@ bitflags::bitflags! {
         const LENIENT_BLOCK_COUNT = 1 << 24;
         /// The power condition timers have minimum values, and a daily limit on transitions (§16.10.13).
         const RESTRAINED_POWER_TIMERS = 1 << 25;
-        /// RDPROTECT 0 checks nothing, and BYTCHK compares only the fields that VRPROTECT selects (§16.16, §16.46).
+        /// With RDPROTECT 0, a read checks no protection information. A verify with BYTCHK compares only the fields
+        /// of the protection information that VRPROTECT selects (§16.16, §16.46).
         const SPARING_CHECKS = 1 << 26;
         /// The data of READ LONG and WRITE LONG contains no protection information (§16.25).
         const LONG_USER_DATA = 1 << 27;

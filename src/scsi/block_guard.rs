@@ -29,6 +29,7 @@ pub fn guard(data: &[u8]) -> u16 {
 mod folding {
     use std::arch::x86_64::*;
 
+    /// The generator polynomial of the CRC. Bit n is the coefficient of xⁿ.
     const GENERATOR: u64 = 0x1_8bb7;
 
     /// Divides xⁿ by the generator. Returns the low 64 bits of the quotient, and the remainder.
@@ -64,7 +65,7 @@ mod folding {
         let mut sums = [zero; 4];
         for chunk in chunks {
             for (sum, bytes) in sums.iter_mut().zip(chunk.as_chunks::<16>().0) {
-                // SAFETY: `bytes` has the 16 that are read.
+                // SAFETY: the load reads 16 bytes, which is the length of `bytes`, and needs no alignment.
                 let bytes = unsafe { _mm_loadu_si128(bytes.as_ptr().cast()) };
                 *sum = fold::<512>(*sum, _mm_shuffle_epi8(bytes, reverse_bytes));
             }

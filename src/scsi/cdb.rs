@@ -32,7 +32,7 @@ impl Cdb {
         self[0]
     }
 
-    /// The length that the group code implies (SPC-6 4.2.5.1).
+    /// The CDB's length in bytes, from the group code in the top three bits of the operation code (SPC-6 4.2.5.1).
     pub fn length(&self) -> usize {
         match self.opcode() {
             0x00..=0x1f => 6,
@@ -123,7 +123,8 @@ impl Cdb {
         if self.length() == 6 { 0 } else { self[self.group_offset()] & 0x3f }
     }
 
-    /// The index of the duration limit descriptor, from the DLD bits of a read or a write.
+    /// The number of the command duration limit descriptor, from the DLD bits of a 16-byte or 32-byte read or write.
+    /// Zero means no limit.
     pub fn duration_limit(&self) -> u8 {
         if self.opcode() == Self::VARIABLE_LENGTH {
             self[11] & 0b111

@@ -57,6 +57,7 @@ const PHY: [(usize, u8, u8); 9] = [
 const ENHANCED_PHY: [(usize, u8, u8); 6] =
     [(1, 7, 8), (2, 7, 16), (4, 7, 32), (8, 7, 32), (12, 7, 32), (18, 3, 4)];
 
+/// Every field that this file lists, with the fields of a phy descriptor once for each of the two phys.
 pub fn all() -> impl Iterator<Item = ModeField> {
     // The page, the offset of the descriptor in the page, and the fields of the descriptor.
     let descriptors = [

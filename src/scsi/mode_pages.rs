@@ -11,12 +11,18 @@ pub mod vendor {
     use super::{ModeField, PageCode};
 
     pub const PAGE: PageCode = PageCode::new(0x00, 0);
+    /// "Format degraded disable": TEST UNIT READY succeeds even if the medium's format is corrupt.
     pub const FDD: ModeField = PAGE.flag(5, 4);
+    /// Enables command aging. This bit and `COMMAND_AGING_LIMIT` have no effect in sassd.
     pub const CAEN: ModeField = PAGE.flag(5, 1);
+    /// In units of 50 ms. Zero turns the timer off.
     pub const OVERALL_COMMAND_TIMER: ModeField = PAGE.bits(6, 3, 12);
+    /// In degrees Celsius. Zero means 70.
     pub const TEMPERATURE_THRESHOLD: ModeField = PAGE.bytes(9, 1);
     pub const COMMAND_AGING_LIMIT: ModeField = PAGE.bytes(10, 2);
+    /// Reports that a FORMAT UNIT has turned on random read errors (the quirk `ERROR_INJECTION`).
     pub const ERROR_INJECTION: ModeField = PAGE.flag(12, 7);
+    /// A recovered error is reported only if more than this number of bits had to be corrected.
     pub const READ_REPORTING_THRESHOLD: ModeField = PAGE.bits(12, 6, 7);
     /// The bits that the manual marks as ignored.
     pub const IGNORED: [ModeField; 5] = [
@@ -133,6 +139,7 @@ pub mod control {
     pub const ATO: ModeField = PAGE.flag(5, 7);
     pub const TAS: ModeField = PAGE.flag(5, 6);
     pub const BUSY_TIMEOUT_PERIOD: ModeField = PAGE.bytes(8, 2);
+    /// In seconds.
     pub const EXTENDED_SELF_TEST_TIME: ModeField = PAGE.bytes(10, 2);
 }
 
@@ -152,6 +159,7 @@ pub mod io_hints {
     pub const PAGE: PageCode = PageCode::new(0x0a, 5);
     pub const GROUPS: usize = 64;
 
+    /// The fields for one value of the GROUP NUMBER in a CDB.
     pub struct HintsDescriptor {
         pub mode: ModeField,
         pub stream_enable: ModeField,
@@ -234,6 +242,7 @@ pub mod port {
     pub const BROADCAST_ASYNCHRONOUS_EVENT: ModeField = PAGE.flag(2, 5);
     pub const READY_LED_MEANING: ModeField = PAGE.flag(2, 4);
     pub const PROTOCOL_IDENTIFIER: ModeField = PAGE.bits(2, 3, 4);
+    /// In milliseconds. Zero means the default time, and FFFFh means no limit.
     pub const NEXUS_LOSS_TIME: ModeField = PAGE.bytes(4, 2);
     pub const INITIATOR_RESPONSE_TIMEOUT: ModeField = PAGE.bytes(6, 2);
 }
@@ -257,6 +266,7 @@ pub mod shared_port {
 
     pub const PAGE: PageCode = PageCode::new(0x19, 2);
     pub const PROTOCOL_IDENTIFIER: ModeField = PAGE.bits(5, 3, 4);
+    /// In milliseconds. Zero means the default time.
     pub const POWER_LOSS_TIMEOUT: ModeField = PAGE.bytes(6, 2);
 }
 
@@ -269,7 +279,8 @@ pub mod enhanced_phy {
     pub const NUMBER_OF_PHYS: ModeField = PAGE.bytes(7, 1);
 }
 
-/// The Power Condition page (table 107).
+/// The Power Condition page (table 107). Each flag enables the timer of the same name. Timers count in units of 100
+/// ms.
 pub mod power {
     use super::{ModeField, PageCode};
 
@@ -299,6 +310,7 @@ pub mod exceptions {
     pub const EBACKERR: ModeField = PAGE.flag(2, 1);
     pub const LOGERR: ModeField = PAGE.flag(2, 0);
     pub const MRIE: ModeField = PAGE.bits(3, 3, 4);
+    /// In units of 100 ms.
     pub const INTERVAL_TIMER: ModeField = PAGE.bytes(4, 4);
     pub const REPORT_COUNT: ModeField = PAGE.bytes(8, 4);
 }
@@ -312,8 +324,11 @@ pub mod background {
     pub const LOWIR: ModeField = PAGE.flag(4, 1);
     pub const EN_BMS: ModeField = PAGE.flag(4, 0);
     pub const EN_PS: ModeField = PAGE.flag(5, 0);
+    /// In hours.
     pub const SCAN_INTERVAL: ModeField = PAGE.bytes(6, 2);
+    /// In hours. Zero means no limit.
     pub const PRE_SCAN_TIME_LIMIT: ModeField = PAGE.bytes(8, 2);
+    /// In milliseconds. Zero means one second.
     pub const MINIMUM_IDLE_TIME: ModeField = PAGE.bytes(10, 2);
     pub const MAXIMUM_SUSPEND_TIME: ModeField = PAGE.bytes(12, 2);
 }

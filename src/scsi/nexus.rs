@@ -80,7 +80,7 @@ impl Nexus {
         })
     }
 
-    /// Finds the nexus that a user has named by its initiator's number.
+    /// The nexus of the SAS or iSCSI initiator with this number. Returns `None` if the number is too large.
     pub(crate) fn find(host: u8, port: Port) -> Option<Self> {
         Self::new(host, port).or(Self::iscsi(host, port))
     }
@@ -136,11 +136,12 @@ pub struct IsidBinding {
     /// with a port, and `NAME#2`, `NAME#3` and so on for its further sessions.
     pub host: String,
     pub port: Port,
+    /// The initiator's part of the iSCSI session identifier (ISID), which has 48 bits.
     pub isid: u64,
 }
 
 impl IsidBinding {
-    /// The iSCSI name, without the number.
+    /// The iSCSI name, without a suffix such as `#2`.
     pub fn iscsi_name(&self) -> &str {
         self.host.split('#').next().unwrap_or_default()
     }

@@ -111,6 +111,7 @@ impl PiField {
 
     /// The sense for a failed check of a block on the medium, which has different unit error codes (SSD400S.B §19.2.8).
     pub fn medium_error(self) -> Sense {
+        // The codes F529h to F52Bh are in the order of the variants.
         self.transfer_error().unit_error(0xf529 + self as u16)
     }
 }
@@ -118,6 +119,7 @@ impl PiField {
 /// The checks of protection information that a command requests for each of its blocks.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct PiChecks {
+    /// Whether the guard is compared with the CRC of the block's data.
     pub guard: bool,
     /// The expected application tag. Only the bits in `application_mask` are compared.
     pub application: u16,

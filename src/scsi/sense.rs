@@ -30,15 +30,15 @@ pub struct Sense {
     pub key: u8,
     pub asc: u8,
     pub ascq: u8,
-    /// The unit error code (SSD400S.B §20).
+    /// The unit error code: the vendor's more detailed code for the error, or zero if there is none (SSD400S.B §20).
     unit_error: u16,
     deferred: bool,
     incorrect_length: bool,
     information: Option<u64>,
     command_specific: Option<u64>,
-    /// All zero unless SKSV is set.
+    /// A field pointer, a retry count or a progress indication. All zero unless its valid bit, SKSV, is set.
     key_specific: SenseKeySpecific,
-    /// The physical error record (SSD400S.B §19.2.13).
+    /// The physical error record, which says where in the flash the error is (SSD400S.B §19.2.13).
     location: Option<[u8; 6]>,
 }
 
@@ -63,6 +63,7 @@ codes! {
     WEAR_WARNING = 0x0 0x0b 0x06 0x1a06;
     EXTREME_TEMPERATURE = 0x0 0x5d 0x10 0x1afe;
     CAPACITOR_FAILED = 0x0 0x5d 0x28 0x1a28;
+    // The spare flash has fallen to the first threshold, or to the second and lower one.
     REMAINING_RESERVE_1 = 0x0 0x5d 0x53 0x1a53;
     REMAINING_RESERVE_2 = 0x0 0x5d 0x54 0x1a54;
     FALSE_FAILURE_PREDICTION = 0x0 0x5d 0xff 0x1aff;
@@ -245,7 +246,8 @@ impl Sense {
         Self { command_specific: Some(information), ..self }
     }
 
-    /// Sets ILI, and puts `requested - actual` in the INFORMATION field in two's complement.
+    /// Sets the incorrect length indicator (ILI), and puts `requested - actual` in the INFORMATION field in two's
+    /// complement.
     pub fn incorrect_length(self, requested: usize, actual: usize) -> Self {
         let difference = (requested as u64).wrapping_sub(actual as u64) & 0xffff_ffff;
         Self { incorrect_length: true, ..self.information(difference) }

@@ -19,7 +19,7 @@ pub enum ScsiStatus {
     TaskSetFull = 0x28,
     /// An auto contingent allegiance is in effect.
     AcaActive = 0x30,
-    /// Another nexus aborted the command, and TAS is set.
+    /// Another nexus aborted the command, and the TAS bit of the Control mode page is set.
     TaskAborted = 0x40,
 }
 

@@ -36,8 +36,8 @@ pub trait Target: Any + Send + Sync {
     );
 
     /// Completes the queued commands of a nexus with `Outcome::Reset`, so that the initiator sends them again. With
-    /// `include_started`, also those that have started. This is for a transport that must pause, and it sets no unit
-    /// attention.
+    /// `include_started`, this applies to the commands that have started too. This is for a transport that must
+    /// pause, and it sets no unit attention.
     fn return_commands(&self, nexus: Nexus, include_started: bool);
 
     /// Whether the target has power, and the nexus has a link.

@@ -17,6 +17,7 @@ pub type TaskId = u64;
 pub struct Request {
     pub nexus: Nexus,
     pub lun: u64,
+    /// The initiator's identifier for the command. ABORT TASK and QUERY TASK refer to the command by this tag.
     pub tag: u64,
     pub attribute: TaskAttribute,
     pub cdb: Cdb,
@@ -67,7 +68,7 @@ pub enum CommandResult {
     /// Any outcome that has no sense data.
     WithoutSense(Outcome),
     CheckCondition(Sense),
-    /// GOOD status with sense data, as for a command duration limit with policy Dh.
+    /// GOOD status with sense data, as for a command that exceeds a duration limit whose policy is Dh.
     GoodWithSense(Sense),
 }
 
@@ -131,6 +132,7 @@ pub trait CompletionHandler: Send + Sync {
 
 /// A request that completes exactly once. Completing a task consumes it, and dropping a task fails the command.
 pub struct Task {
+    /// Becomes `None` when the task completes, so that `drop` does not complete it again.
     request: Option<Box<Request>>,
     handler: Arc<dyn CompletionHandler>,
 }

@@ -1,4 +1,5 @@
 //! Keeps a drive's behaviour consistent with the features that its given INQUIRY data and VPD pages advertise.
+//! "Given" means that the profile contains the bytes in hex.
 //!
 //! The drive gets the features that the given bytes advertise. If another key overrides a feature, or if sassd cannot
 //! emulate the feature, the profile gets a warning. Bytes that are inherited from the base profile get no warning:
@@ -29,6 +30,7 @@ struct FeatureField {
     /// The field's name in warnings.
     name: &'static str,
     bytes: RangeInclusive<usize>,
+    /// The field's bits within `bytes`, which are read as one big-endian number.
     mask: u64,
     has_feature: fn(&Profile) -> bool,
     /// Turns the feature on or off. If this is `None`, a zero field is never a contradiction.
@@ -77,7 +79,8 @@ macro_rules! field {
     };
 }
 
-/// Makes a field control whether the drive has a family of commands.
+/// Makes a field control whether the drive has a family of commands. `$form` is the form that is looked up to see
+/// whether the drive has the family.
 macro_rules! command {
     ($field:expr, $family:literal, $form:literal) => {
         $field.controls(

@@ -149,7 +149,8 @@ pub fn write_buffer_modes(
     subset_of(node, &modes).map(|modes| profile.write_buffer_modes = modes)
 }
 
-/// Reads a sense code such as `4/44/00`, which may be followed by a unit error code.
+/// Reads a sense code such as `4/44/00`, which may be followed by a unit error code (the vendor's more detailed
+/// code).
 pub fn sense(node: &TomlNode) -> LineResult<Sense> {
     let codes: Option<Vec<u16>> =
         node.text()?.split('/').map(|code| u16::from_str_radix(code.trim(), 16).ok()).collect();

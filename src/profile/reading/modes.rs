@@ -15,7 +15,8 @@ const MAX_LEN: usize = 0xffff - size_of::<ModeHeader10>() - size_of::<LongBlockD
 /// The keys that give a field a [`ValueRule`].
 const RULE_KEYS: [&str; 5] = ["one-of", "range", "with", "unless", "tolerates"];
 
-/// The name and the instances of each field of a page.
+/// The name and the instances of each field of a page. A field that repeats for each phy or descriptor has several
+/// instances.
 type NamedFields = [(String, Vec<ModeField>)];
 
 /// Each key is the name or the code of a page. The value `false` hides the page, and any other value defines it.

@@ -225,6 +225,7 @@ pub struct LongCdb16 {
     pub lba: U64,
     pub reserved: [u8; 2],
     pub byte_transfer_length: U16,
+    /// The flags of READ LONG. sassd does not read this field.
     pub read_flags: u8,
     pub control: u8,
 }

@@ -5,7 +5,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::fields::U24;
 
-// Values of MODE (SSD400S.B §16.20, §16.59, and SPC-6 5.5).
+// Values of MODE (SSD400S.B §16.20, §16.59, and SPC-6 5.5). The DOWNLOAD modes transfer microcode (firmware).
 pub const HEADER_AND_DATA: u8 = 0x00;
 pub const DATA: u8 = 0x02;
 pub const DESCRIPTOR: u8 = 0x03;
@@ -43,7 +43,7 @@ const _: () = assert!(size_of::<DataBufferDescriptor>() == 4);
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct EchoBufferDescriptor {
-    /// EBOS.
+    /// EBOS, "echo buffer overwritten supported".
     pub flags: u8,
     pub reserved: u8,
     pub capacity: U16,

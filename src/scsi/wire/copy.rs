@@ -50,7 +50,8 @@ impl IdentificationCscd {
     pub const DEVICE_TYPE: u8 = 0x1f;
     /// The PERIPHERAL DEVICE TYPE of a direct access block device.
     pub const DISK: u8 = 0x00;
-    /// In `device_flags`.
+    /// In `device_flags`. Together with a segment's CAT bit, this decides what happens to a partial block at the end
+    /// of the segment.
     pub const PAD: u8 = 0x04;
 }
 
@@ -73,7 +74,8 @@ pub struct BlockSegmentDescriptor {
 const _: () = assert!(size_of::<BlockSegmentDescriptor>() == 28);
 
 impl BlockSegmentDescriptor {
-    // In `flags`: "destination count" and "concatenate".
+    // In `flags`. With DC, `blocks` counts the destination's blocks instead of the source's. With CAT, a partial
+    // block is kept for the next segment.
     pub const DC: u8 = 0x02;
     pub const CAT: u8 = 0x01;
     pub const DESCRIPTOR_LENGTH: u16 = 0x18;

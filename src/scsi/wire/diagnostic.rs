@@ -68,6 +68,7 @@ impl PhyTestPage {
     pub const RATE_1_5_GBPS: u8 = 0x8;
     pub const RATE_6_GBPS: u8 = 0xa;
     // Values of `dwords_control`.
+    /// Both dwords contain only data characters.
     pub const ALL_DATA: u8 = 0x00;
     /// Each dword starts with a control character.
     pub const TWO_PRIMITIVES: u8 = 0x88;

@@ -59,6 +59,7 @@ impl StandardInquiry {
     pub const PROTECT: u8 = 0x01;
     // In `port_flags`.
     pub const ENCSERV: u8 = 0x40;
+    /// The INQUIRY command arrived through port B.
     pub const PORT_B: u8 = 0x20;
     pub const MULTIP: u8 = 0x10;
     // In `queue_flags`.

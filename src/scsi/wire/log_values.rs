@@ -8,7 +8,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct ProvisioningResourceCount {
-    /// In units of the threshold set size.
+    /// In units of 2^THRESHOLD_EXPONENT blocks.
     pub count: U32,
     pub scope: u8,
     pub reserved: [u8; 3],

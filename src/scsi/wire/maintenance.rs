@@ -123,6 +123,8 @@ impl SetPortGroupDescriptor {
 pub struct TimestampData {
     /// The number of bytes that follow this field.
     pub data_length: U16,
+    /// TIMESTAMP ORIGIN: 000b if the timestamp counts from the last power on or hard reset, and 010b if it has been
+    /// set.
     pub origin: u8,
     pub reserved_3: u8,
     pub millis: U48,

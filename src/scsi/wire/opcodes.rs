@@ -24,7 +24,8 @@ pub struct CommandDescriptor {
 }
 
 impl CommandDescriptor {
-    // In `flags`. RWCDLP and CDLP together name the command's duration limits mode page.
+    // In `flags`. RWCDLP and CDLP together name the command's duration limits mode page. CTDP says that a command
+    // timeouts descriptor follows, and SERVACTV says that `service_action` is valid.
     pub const RWCDLP: u8 = 0x40;
     pub const CDLP_SHIFT: u8 = 2;
     pub const CTDP: u8 = 0x02;

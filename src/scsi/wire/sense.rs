@@ -36,8 +36,10 @@ pub struct FixedSense {
     pub field_replaceable_unit: u8,
     pub key_specific: SenseKeySpecific,
     pub reserved_18: [u8; 2],
+    /// The vendor's more detailed code for the error.
     pub unit_error_code: U16,
     pub vendor_specific_22: [u8; 2],
+    /// Where in the flash the error is.
     pub physical_error_record: [u8; 6],
     pub reserved_30: [u8; 2],
 }
@@ -56,6 +58,7 @@ impl SenseKeySpecific {
     pub const NONE: Self = Self { flags: 0, value: U16::ZERO };
 
     // In `flags`.
+    /// The sense-key specific bytes are valid.
     pub const SKSV: u8 = 0x80;
     /// The C/D bit: the field pointer refers to the CDB, not to the parameter list.
     pub const IN_CDB: u8 = 0x40;
@@ -130,6 +133,7 @@ pub struct BlockCommandsSense {
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct ForwardedSense {
+    /// 1 if the data comes from the copy source, and 2 if it comes from the copy destination.
     pub source: u8,
     pub status: u8,
 }

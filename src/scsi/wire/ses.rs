@@ -86,8 +86,8 @@ pub struct TypeDescriptorHeader {
     pub text_length: u8,
 }
 
-/// A control element or a status element (SES-3 7.3). Both have a given request at the same bit. Some fields cross
-/// byte boundaries, so the four bytes are one number.
+/// A control element or a status element (SES-3 7.3). A request in a control element is at the same bit as its
+/// report in a status element. Some fields cross byte boundaries, so the four bytes are one number.
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct ElementBits(pub U32);
@@ -122,7 +122,7 @@ impl ElementBits {
     pub const FAN_SPEED_SHIFT: u32 = 8;
     pub const SPEED_CODE: u32 = 0x07;
 
-    // In a temperature sensor.
+    // In a temperature sensor. OT is overtemperature, and UT is undertemperature.
     pub const SENSOR_FAIL: u32 = 1 << 22;
     pub const TEMPERATURE_SHIFT: u32 = 8;
     pub const OT_FAILURE: u32 = 0x08;
@@ -163,6 +163,7 @@ pub struct SasSlotDescriptor {
     pub flags: u8,
     /// The number of bytes that follow this field.
     pub descriptor_length: u8,
+    /// "Element index includes overall elements", which says how `element_index` counts.
     pub eiioe: u8,
     pub element_index: u8,
     pub phy_count: u8,

@@ -50,10 +50,11 @@ impl FirmwareInformation {
     pub const INACCESSIBLE: u32 = 2;
     pub const NORMAL: u32 = 5;
     pub const STOPPED: u32 = 7;
+    /// The drive is waiting for the SAS primitive NOTIFY (ENABLE SPINUP).
     pub const AWAITING_NOTIFY: u32 = 8;
     // In `functional_mode`.
     pub const IDLE_FUNCTIONS_ENABLED: u32 = 0x1_0000;
-    // Values of `code_mode`.
+    // Values of `code_mode`: whether the microcode that is running is the saved microcode.
     pub const SAVED_CODE: u32 = 2;
     pub const UNSAVED_CODE: u32 = 3;
 }

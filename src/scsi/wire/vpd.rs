@@ -245,6 +245,7 @@ pub struct SasLogicalUnitInformation {
     pub reserved_3: [u8; 3],
     /// The number of bytes that follow this field.
     pub descriptor_length: U16,
+    /// TLR is "transport layer retries".
     pub tlr_control_supported: u8,
     pub reserved_9: [u8; 3],
 }
