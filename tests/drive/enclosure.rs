@@ -12,7 +12,8 @@ use tempfile::TempDir;
 use crate::cdb::{be_uint, hex};
 use crate::fixture::Expect;
 
-/// The offset of the first element of each type in the Enclosure Status page.
+// The byte offset of the first element of each type in the Enclosure Status page. An element has four bytes, and
+// the elements of each type follow an overall element.
 const SLOTS: usize = 12;
 const SUPPLIES: usize = SLOTS + 4 * 13;
 const FANS: usize = SUPPLIES + 4 * 3;
@@ -50,6 +51,7 @@ impl Shelf {
         page
     }
 
+    /// Returns the element at byte offset `at` of the Enclosure Status page.
     fn element(&self, at: usize) -> Vec<u8> {
         self.page(2)[at..at + 4].into()
     }

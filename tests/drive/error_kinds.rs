@@ -13,7 +13,7 @@ use sassd::{
 
 use crate::fixture::DriveFixture;
 
-/// The kind of an error that programs for earlier releases match as `Error::Refused`.
+/// Asserts that the error is `Error::Refused`, which programs for earlier releases match, and returns its kind.
 #[track_caller]
 fn refusal<T>(result: sassd::Result<T>) -> ErrorKind {
     let error = result.err().expect("the operation succeeded");

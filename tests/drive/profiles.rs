@@ -30,6 +30,7 @@ fn capacity(initiator: Initiator) -> Vec<u8> {
     initiator.receive(&hex("9e 10 0000000000000000 00000020 0000"), 32).expect_good()
 }
 
+/// Whether REPORT SUPPORTED OPERATION CODES lists this operation code.
 fn is_listed(initiator: Initiator, opcode: u8) -> bool {
     initiator.receive(&hex("a3 0c 00 00 0000 00001000 0000"), 4096).expect_good()[4..]
         .chunks(8)

@@ -8,6 +8,7 @@ use crate::cdb::block10;
 use crate::fixture::{BLOCKS, DriveFixture, Expect};
 use crate::rated_speeds::{RatedSpeed, rated_speeds};
 
+/// The number of commands that one measurement waits for.
 const COMMANDS: u32 = 4000;
 
 /// Returns the commands per second for the workload of `rated`, at its queue depth on each of `ports`. Random

@@ -8,6 +8,7 @@ struct Generator<'a> {
     lines: Vec<String>,
 }
 
+/// Returns the TOML text of a random profile.
 pub fn profile(random: &mut Rng) -> String {
     let base = random.choice(["standard", "ssd400s"]).unwrap();
     let lines = vec![format!("base = '{base}'"), "block-sizes = [512, 520, 4096]".into()];
@@ -57,6 +58,7 @@ impl Generator<'_> {
         protects
     }
 
+    /// Adds the features of the Extended INQUIRY Data VPD page (86h). `protects` is the result of `inquiry`.
     fn extended_inquiry(&mut self, protects: bool, is_standard: bool) {
         if protects && is_standard && self.random.bool() {
             let spt = self.random.choice([0, 1, 2, 3, 4, 5, 7]).unwrap();

@@ -68,6 +68,7 @@ impl<'a> Probe<'a> {
         be_uint(&self.vpd(0xb0)[bytes])
     }
 
+    /// Returns the command's entry in `commands`. `action` is the service action, or 0 if the command has none.
     fn descriptor(&self, opcode: u8, action: u8) -> Option<&[u8]> {
         self.commands
             .chunks(8)
@@ -190,7 +191,7 @@ impl<'a> Probe<'a> {
         format(random.choice(claimed.as_bytes()).copied().unwrap()).expect_good();
     }
 
-    /// SBC-4 table 33, and 6.6.4.
+    /// Checks the length limits of the Block Limits VPD page (SBC-4 table 33, and 6.6.4).
     fn check_length_limits(&self) {
         let (initiator, transfer, compare) = (self.initiator, self.limit(8..12), self.limit(5..6));
         assert!(compare <= transfer && self.limit(44..48) <= transfer);
@@ -214,7 +215,7 @@ impl<'a> Probe<'a> {
         assert_eq!(write_same(last, 0).is_good(), self.limit(4..5) == 0);
     }
 
-    /// SBC-4 4.29.1.
+    /// Checks the length, alignment, granularity and boundary limits of WRITE ATOMIC (SBC-4 4.29.1).
     fn check_atomic_writes(&self) {
         let [max_blocks, alignment, granularity, with_boundary, largest_boundary] =
             [44, 48, 52, 56, 60].map(|at| u32::try_from(self.limit(at..at + 4)).unwrap());
@@ -245,7 +246,8 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// SBC-4 5.21.2, 6.6.4 and 6.6.7.
+    /// Asserts that READ CAPACITY (16) and VPD pages B0h and B2h agree on thin provisioning, and that UNMAP and
+    /// WRITE SAME behave as they claim (SBC-4 5.21.2, 6.6.4 and 6.6.7).
     fn check_provisioning(&self) {
         let (flags, has_unmap) = (self.vpd(0xb2)[5], self.is_listed(0x42, 0));
         let claims = [self.limit(20..24), self.limit(24..28), u64::from(flags & 0x80)];

@@ -8,6 +8,7 @@ type Probe = fn(&DriveFixture) -> String;
 
 pub struct Case {
     pub name: String,
+    /// The field under test, and the value that must change what the probe observes.
     pub field: (Location, u64),
     /// The other fields that must be set before this field has an effect.
     pub given: Vec<(Location, u64)>,

@@ -18,6 +18,7 @@ impl fmt::Debug for Bit {
     }
 }
 
+/// A field of a mode page. `page` is the page code and the subpage code, and `span` counts bits as `Bit::at` does.
 pub struct Location {
     pub page: (u8, u8),
     span: RangeInclusive<usize>,

@@ -48,6 +48,7 @@ pub fn slow_reads_and_writes(fixture: &DriveFixture) -> String {
     describe(Vec::from_iter(results))
 }
 
+/// Writes 16 blocks and cycles the power. Observes the writes' outcomes, the unit attentions and the data left.
 pub fn power_cut(fixture: &DriveFixture) -> String {
     let initiator = fixture.initiator(0, Port::A);
     let written =
@@ -68,6 +69,7 @@ pub fn read_behind_a_write(fixture: &DriveFixture) -> String {
     describe(initiator.submit(read(8)).is_done())
 }
 
+/// Establishes auto contingent allegiance (ACA), and then sends a read with the ACA task attribute.
 pub fn aca_attribute(fixture: &DriveFixture) -> String {
     let initiator = fixture.initiator(0, Port::A);
     initiator.command(&hex("00 00 01 00 00 04")).expect_sense(0x5, 0x24, 0x00);

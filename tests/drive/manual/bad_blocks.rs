@@ -1,11 +1,12 @@
 //! Bad blocks, READ LONG, WRITE LONG and the defect lists (§16.23 to §16.26, §16.60, §18.15.3).
 //!
-//! Bytes 20 and 21 of the expected sense data, such as 172Ah, are the vendor unique error code.
+//! Bytes 20 and 21 of the expected sense data, such as 172Ah, are the vendor-specific unit error code.
 
 use sassd::Setting;
 
 use super::*;
 
+// The flags of WRITE LONG: correction disabled, and write uncorrectable.
 const COR_DIS: u8 = 0x80;
 const WR_UNCOR: u8 = 0x40;
 
@@ -14,6 +15,7 @@ fn long_block(lba: u32, data: &[u8]) -> Vec<u8> {
     [data, &(crc32c(data) ^ lba).to_be_bytes()].concat()
 }
 
+/// Sends READ LONG (10) for a 512-byte block and its four-byte CRC.
 fn read_long(initiator: Initiator, lba: u32) -> Response {
     initiator.receive(&block10(0x3e, 0, lba, 516), 600)
 }

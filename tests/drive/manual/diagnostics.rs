@@ -2,7 +2,9 @@
 
 use super::*;
 
+/// RECEIVE DIAGNOSTIC RESULTS with PCV clear, which asks for the result of the last SEND DIAGNOSTIC.
 const RECEIVE_LAST: &str = "1c 00 00 00ff 00";
+/// The expected bytes of the Supported Diagnostic Pages page (00h).
 const SUPPORTED_PAGES: &str = "00 00 0003 00 3f 40";
 
 fn send_diagnostic(initiator: Initiator, page: &[u8]) -> Response {

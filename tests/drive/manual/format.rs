@@ -6,6 +6,7 @@ use super::*;
 
 const FORMAT_CDB: &str = "04 00 00 0000 00";
 const FORMAT_WITH_LIST: &str = "04 10 00 0000 00";
+/// The parameter list for `FORMAT_WITH_LIST`: a header with only IMMED set.
 const IMMED_LIST: &str = "00 02 0000";
 
 /// Returns the byte of READ CAPACITY (16) that has P_TYPE and PROT_EN.

@@ -4,6 +4,7 @@ use sassd::Setting::{self, CapacitorFailed, Reserve, Temperature, Wear};
 
 use super::*;
 
+// The flags in byte 2 of the Informational Exceptions Control mode page (1Ch).
 const EWASC: u8 = 0x10;
 const DEXCPT: u8 = 0x08;
 const TEST: u8 = 0x04;

@@ -109,8 +109,8 @@ impl Initiator<'_> {
         self.edit_mode_page(0x01, 0, false, |page| page[2] |= 0x04).expect_good();
     }
 
-    /// Sets the flags, MRIE, the interval timer and the report count of the Informational Exceptions Control
-    /// mode page.
+    /// Sets the Informational Exceptions Control mode page: the flags in byte 2, the reporting method (MRIE), the
+    /// interval timer in tenths of a second, and the report count.
     fn set_exception_control(&self, flags: u8, method: u8, tenths: u32, count: u32) {
         self.mode_select_hex(&format!(
             "00000000 1c 0a {flags:02x} {method:02x} {tenths:08x} {count:08x}"

@@ -25,6 +25,7 @@ const PAGES: [(usize, &str, &str); 16] = [
     (16, "80 0e 000000 02 00 00 00 00 0030 16", "80 0e ffffff ff ff ff ff ff ffff 7f ffff f0"),
 ];
 
+// The page control field of MODE SENSE, in the top two bits of the byte that holds the page code.
 const CURRENT: u8 = 0x00;
 const CHANGEABLE: u8 = 0x40;
 const DEFAULT: u8 = 0x80;

@@ -6,7 +6,9 @@ use sassd::Protection::{self, Type0, Type1, Type2};
 use super::*;
 
 const LBA: u32 = 0x100;
+/// The application tag.
 const TAG: u16 = 0x1234;
+/// The initial reference tag in the 32-byte CDBs. The tag of the second block wraps to zero.
 const REFERENCE: u32 = 0xffff_ffff;
 const BYTE_CHECK: u8 = 0x02;
 /// The value of RDPROTECT, WRPROTECT or VRPROTECT that checks no field.
@@ -27,6 +29,7 @@ fn formatted_with(protection: Protection) -> DriveFixture {
     DriveFixture::with_options(|create, _| create.protection = protection)
 }
 
+/// Sets ATO (application tag owner) in the Control mode page, so that the initiator owns the application tag.
 fn set_ato(initiator: Initiator) {
     initiator.edit_mode_page(0x0a, 0, false, |page| page[5] = 0x80).expect_good();
 }
@@ -36,7 +39,7 @@ fn record(data: &[u8], tag: u16, reference: u32) -> Vec<u8> {
     [data, &guard_crc(data).to_be_bytes(), &tag.to_be_bytes(), &reference.to_be_bytes()].concat()
 }
 
-/// Builds three valid records. `first` is the reference tag of the first record.
+/// Builds three valid records with consecutive reference tags.
 fn records(first_reference_tag: u32) -> Vec<u8> {
     let nth_record = |index: u32| {
         record(&random_bytes(index.into(), 512), TAG, first_reference_tag.wrapping_add(index))
@@ -55,11 +58,12 @@ fn data_of(records: &[u8]) -> Vec<u8> {
     records.chunks(520).flat_map(|record| &record[..512]).copied().collect()
 }
 
+/// Returns only the eight bytes of protection information (the DIF tuple) of each record.
 fn tuples_of(records: &[u8]) -> Vec<u8> {
     records.chunks(520).flat_map(|record| &record[512..]).copied().collect()
 }
 
-/// Builds a 32-byte CDB for three blocks at `LBA`.
+/// Builds a 32-byte CDB for three blocks at `LBA`. `tag` and `mask` are the expected application tag and its mask.
 fn cdb_32(action: u8, flags: u8, tag: u16, mask: u16) -> Vec<u8> {
     hex(&format!(
         "7f 00 00000000 00 18 00{action:02x} {flags:02x} 00 {LBA:016x}
@@ -93,7 +97,7 @@ impl ProtectedDrive {
         ]
     }
 
-    /// A command for three blocks at `LBA`.
+    /// Builds a CDB for three blocks at `LBA`. `action` is a 32-byte service action, even if the CDB has ten bytes.
     fn cdb(&self, action: u8, flags: u8) -> Vec<u8> {
         let opcode = [0x28, 0x2f, 0x2a, 0x2e, 0x41][usize::from(action - READ)];
         if self.uses_32_byte_cdbs {
@@ -112,6 +116,8 @@ impl ProtectedDrive {
     }
 
     /// If `protect` checks `field`, asserts that the command failed at the second block. Otherwise asserts GOOD.
+    /// `field` is an entry of `FIELDS`. `unit_error` is the unit error code of a guard error, and the codes of the
+    /// two tags follow it.
     #[track_caller]
     fn assert_checked(
         &self,

@@ -2,6 +2,8 @@
 
 use super::*;
 
+// The flags in byte 4 of the Background Control mode page: enable the background medium scan (BMS), log only when
+// intervention is required, and suspend when the log is full.
 const EN_BMS: u8 = 0x01;
 const LOWIR: u8 = 0x02;
 const S_L_FULL: u8 = 0x04;

@@ -16,6 +16,7 @@ fn self_test_cdb(code: u8) -> [u8; 6] {
     [0x1d, code << 5, 0, 0, 0, 0]
 }
 
+/// The sense data of SELF-TEST IN PROGRESS, in hexadecimal.
 fn in_progress_sense(progress: u16) -> String {
     format!("70 00 02 00000000 18 00000000 04 09 00 80 {progress:04x} 0000 f505")
 }

@@ -8,6 +8,7 @@ use crate::cdb::hex;
 use crate::fixture::{BLOCKS, DriveFixture, Expect, Initiator};
 use crate::states::helpers::*;
 
+/// TEST UNIT READY with the NACA bit set in its CONTROL byte.
 const TEST_WITH_NACA: [u8; 6] = [0, 0, 0, 0, 0, 0x04];
 
 /// A TEST UNIT READY with a reserved bit set, which ends with CHECK CONDITION.

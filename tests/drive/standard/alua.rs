@@ -8,6 +8,7 @@ use crate::cdb::hex;
 use crate::fixture::{DriveFixture, Expect, Initiator};
 use crate::states::helpers::*;
 
+/// Sends REPORT TARGET PORT GROUPS. `format` is 0 for the length-only header, or 1 for the extended header.
 fn report_port_groups(initiator: Initiator, format: u8) -> Response {
     initiator.receive(&[0xa3, format << 5 | 0x0a, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0], 256)
 }

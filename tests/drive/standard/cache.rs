@@ -17,6 +17,7 @@ fn enable_cache(initiator: Initiator, enabled: bool) {
         .expect_good();
 }
 
+/// Fills the test blocks, which are the first `WRITES` blocks, with `byte`. Each block gets its own command.
 fn write_all(initiator: Initiator, byte: u8) {
     (0..WRITES).for_each(|lba| drop(initiator.execute(write(lba, byte)).expect_good()));
 }

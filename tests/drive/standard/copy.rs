@@ -9,6 +9,7 @@ use crate::states::helpers::*;
 
 /// Builds the CDB and the parameter list of a copy. Each range is `[source LBA, destination LBA, blocks]`.
 fn copy_cdb_and_list(initiator: Initiator, ranges: &[[u64; 3]]) -> (Vec<u8>, Vec<u8>) {
+    // The destination FFFFh means the logical unit that receives the command.
     let segments =
         Vec::from_iter(ranges.iter().map(|&[from, to, blocks]| [0, from, 0xffff, to, blocks]));
     extended_copy(1, &[(be_uint(&vpd_page(initiator, 0x83)[8..16]), 512)], &segments)

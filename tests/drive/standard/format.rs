@@ -6,6 +6,7 @@ use super::standard_with_options;
 use crate::cdb::{block10, hex};
 use crate::fixture::{BLOCKS, DriveFixture, Expect, Initiator};
 
+// The flags in byte 1 of FORMAT UNIT: a parameter list follows, and its defect list replaces the grown list.
 const FMTDATA: u8 = 0x10;
 const CMPLST: u8 = 0x08;
 

@@ -5,12 +5,15 @@ use sassd::{Function, Link, Port, Supply};
 use crate::fixture::{DriveFixture, Expect, Initiator};
 use crate::states::helpers::*;
 
+// The product revision levels before and after a download.
 const OLD: &str = "0100";
 const NEW: &str = "0200";
+// The ASC and ASCQ of the two MICROCODE HAS BEEN CHANGED unit attentions.
 const CHANGED: (u8, u8) = (0x3f, 0x01);
 const CHANGED_WITHOUT_RESET: (u8, u8) = (0x3f, 0x16);
+/// The WRITE BUFFER mode that activates deferred microcode.
 const ACTIVATE: u8 = 0x0f;
-// The activation events of mode 0Dh.
+// The activation events of WRITE BUFFER mode 0Dh: power on, and hard reset.
 const PO_ACT: u8 = 0x80;
 const HR_ACT: u8 = 0x40;
 

@@ -16,6 +16,7 @@ const FORCE_STANDBY_0: u8 = 0xb;
 /// the ASCQ that goes with ASC 5Eh.
 const COMMANDED: [(u8, u8, u8); 5] =
     [(IDLE, 0, 0x03), (IDLE, 1, 0x06), (IDLE, 2, 0x08), (STANDBY, 1, 0x0a), (STANDBY, 0, 0x04)];
+/// Like `COMMANDED`, but with the codes that force the condition's timer to expire.
 const FORCED: [(u8, u8, u8); 5] = [
     (FORCE_IDLE_0, 0, 0x01),
     (FORCE_IDLE_0, 1, 0x05),

@@ -8,6 +8,7 @@ use crate::fixture::{BLOCKS, DriveFixture, Expect, Initiator};
 use crate::states::helpers::*;
 
 const END: u64 = BLOCKS as u64;
+// The flags of WRITE SAME. NDOB means that the command has no Data-Out buffer.
 const UNMAP: u8 = 0x08;
 const NDOB: u8 = 0x01;
 

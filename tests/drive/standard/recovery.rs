@@ -5,9 +5,11 @@ use sassd::{Port, Response};
 use crate::cdb::{be_uint, block10, block16, random_bytes};
 use crate::fixture::{DriveFixture, Expect, Initiator};
 
+// The page codes of the two error recovery mode pages.
 const READ_WRITE: u8 = 0x01;
 const VERIFY: u8 = 0x07;
 
+// The flags in byte 2 of the Read-Write Error Recovery page. The Verify page has only the last four.
 const AWRE: u8 = 0x80;
 const ARRE: u8 = 0x40;
 const TB: u8 = 0x20;
@@ -17,6 +19,7 @@ const PER: u8 = 0x04;
 const DTE: u8 = 0x02;
 const DCR: u8 = 0x01;
 
+/// Sets a page's flags, its read or verify retry count, and its recovery time limit in milliseconds.
 fn set_recovery(initiator: Initiator, page: u8, flags: u8, retries: u8, limit: u8) -> Response {
     initiator.edit_mode_page(page, 0, false, |page| {
         (page[2], page[3], page[11]) = (flags, retries, limit)

@@ -6,6 +6,7 @@ use crate::cdb::hex;
 use crate::fixture::{DriveFixture, Expect};
 use crate::states::helpers::*;
 
+/// The flag of REGISTER AND MOVE that removes the sender's registration.
 const UNREG: u8 = 0x02;
 
 #[test]

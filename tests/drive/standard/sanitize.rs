@@ -6,6 +6,8 @@ use crate::cdb::{block10, hex, random_bytes};
 use crate::fixture::{BLOCKS, DriveFixture, Expect, Initiator};
 use crate::states::helpers::*;
 
+// Byte 1 of SANITIZE: the service actions, and then the flags. AUSE is "allow unrestricted sanitize exit", and ZNR
+// is "zoned no reset".
 const OVERWRITE: u8 = 0x01;
 const BLOCK_ERASE: u8 = 0x02;
 const CRYPTOGRAPHIC_ERASE: u8 = 0x03;

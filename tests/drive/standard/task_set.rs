@@ -8,6 +8,7 @@ use crate::cdb::TEST_UNIT_READY;
 use crate::fixture::{DriveFixture, Expect};
 use crate::states::helpers::*;
 
+/// The commands that `ssd400s` never queues. The `standard` personality queues them like any other.
 fn priority_commands() -> [Command; 4] {
     [
         Command::new(&TEST_UNIT_READY),

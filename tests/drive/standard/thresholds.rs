@@ -11,6 +11,8 @@ const THRESHOLD_REACHED: (u8, u8) = (0x38, 0x07);
 const AVAILABLE: u8 = 16;
 const USED: u8 = 24;
 
+/// Enables the threshold at offset `descriptor`, with a count of `sets` threshold sets. With `situa`, only a single
+/// initiator gets the unit attention.
 fn enable_threshold(initiator: Initiator, descriptor: u8, sets: u8, situa: bool) {
     let at = usize::from(descriptor);
     initiator

@@ -15,6 +15,7 @@ const XDWRITEREAD: (u8, u8) = (0x53, 7);
 const DISABLE_WRITE: u8 = 0x04;
 const XORPINFO: u8 = 0x01;
 
+/// Builds a CDB from one of the commands above, the flags, the LBA and the block count.
 type CdbBuilder = fn((u8, u8), u8, u32, u16) -> Vec<u8>;
 const CDB_10: CdbBuilder = |(opcode, _), flags, lba, blocks| block10(opcode, flags, lba, blocks);
 const CDB_32: CdbBuilder = |(_, action), flags, lba, blocks| {

@@ -13,7 +13,9 @@ use crate::fixture::{DriveFixture, Expect, Initiator};
 
 const ROUNDS: u32 = 8;
 const BLOCKS_PER_WRITE: u16 = 1024;
+/// The first bytes of each written block, by which `stamps_in_image` finds the block in the image file.
 const MARK: &[u8; 4] = b"late";
+/// The number of writes that `assert_stops_writes_in_flight` submits before each abort.
 const QUEUED: u32 = 4;
 
 /// Aborts the writes of the first initiator, the victim. The second initiator is a bystander with its own key.

@@ -12,7 +12,9 @@ enum Class {
     Always,
     /// Allowed under any persistent reservation, and not under RESERVE.
     UnderPersistent,
+    /// Allowed under the Write Exclusive types, and not under the Exclusive Access types.
     Reads,
+    /// Allowed only for a holder, or for a registrant under types 5 to 8.
     Writes,
 }
 use Class::{Always, Reads, UnderPersistent, Writes};
@@ -36,8 +38,9 @@ const STANDARD: [(Class, &str); 5] = [
     (Writes, "36 92 3e 42 4801 4802 4803 481f 89 8b 9c 9e11 9f11 a40a a40f"),
 ];
 
-/// Whether the command gets RESERVATION CONFLICT. Its CONTROL byte has a reserved bit set, so a command that
-/// does not conflict fails without any effect (§18.1.1).
+/// Whether the command gets RESERVATION CONFLICT. `name` is its operation code, and its service action if it has
+/// one. Its CONTROL byte has a reserved bit set, so a command that does not conflict fails without any effect
+/// (§18.1.1).
 fn conflicts(initiator: Initiator, name: &[u8]) -> bool {
     let mut cdb = [0; 32];
     let (action_at, control_at) = match name[0] {

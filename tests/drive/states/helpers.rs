@@ -233,7 +233,8 @@ impl<'a> Initiator<'a> {
         self.prout(RESERVE, kind, key, 0, 0).expect_good();
     }
 
-    /// Sends REGISTER with SPEC_I_PT, for the initiators with these SAS addresses.
+    /// Sends REGISTER with SPEC_I_PT, for the initiators with these SAS addresses. `old` is the sender's current
+    /// key, and `key` is the key to register.
     pub fn register_others(&self, old: u64, key: u64, flags: u8, addresses: &[u64]) -> Response {
         let ids: Vec<u8> = addresses.iter().copied().flat_map(transport_id).collect();
         let (_, list) = cdb::reserve_out(REGISTER, 0, old, key, SPEC_I_PT | flags);
@@ -262,6 +263,7 @@ impl<'a> Initiator<'a> {
         keys
     }
 
+    /// The PRGENERATION counter of the persistent reservations.
     #[track_caller]
     pub fn generation(&self) -> u64 {
         be_uint(&self.prin(0).expect_good()[..4])

@@ -22,10 +22,14 @@ use Expected::{Conflict, Good, Illegal};
 /// The fields of PERSISTENT RESERVE OUT.
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
+    /// The service action. 7 is REGISTER AND MOVE.
     pub action: u8,
+    /// The reservation type: 1, 5 and 7 are Write Exclusive, and 3, 6 and 8 are Exclusive Access. 5 and 6 are
+    /// Registrants Only, and 7 and 8 are All Registrants.
     pub kind: u8,
     pub key: u64,
     pub action_key: u64,
+    /// The ALL_TG_PT bit.
     pub all_ports: bool,
     pub aptpl: bool,
     /// The path that REGISTER AND MOVE names. With SPEC_I_PT, the path whose initiator is registered too.
@@ -47,7 +51,7 @@ pub struct Model {
     pub reserved_by: Option<usize>,
     pub generation: u64,
     pub aptpl: bool,
-    /// The pending unit attentions of each path.
+    /// The ASC and ASCQ of each path's pending unit attentions.
     pub attentions: [BTreeSet<(u8, u8)>; PATHS],
 }
 
@@ -117,6 +121,7 @@ impl Model {
         Good
     }
 
+    /// Applies a PERSISTENT RESERVE OUT that arrives on path `from`.
     pub fn reserve_out(&mut self, from: usize, request: Request) -> Expected {
         let has_right_key = self.keys[from] != 0 && self.keys[from] == request.key;
         let result = match request.action {

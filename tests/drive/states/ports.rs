@@ -34,6 +34,7 @@ fn phy_error_counters(initiator: Initiator, port: Port) -> [u64; 4] {
     counters
 }
 
+/// Returns the phys' GENERATION CODE, and asserts that the two mode subpages and the log page agree on it.
 fn generation_code(initiator: Initiator) -> u8 {
     let code = initiator.mode_page(0x19, 1)[6];
     assert_eq!(

@@ -5,6 +5,7 @@ use sassd::{Function, Port, Supply};
 use super::helpers::*;
 use crate::fixture::{DriveFixture, Expect, Initiator};
 
+// The sense key, ASC and ASCQ that REQUEST SENSE returns in each power condition.
 const ACTIVE: (u8, u8, u8) = (0, 0, 0);
 const IDLE_A: (u8, u8, u8) = (0, 0x5e, 0x01);
 const IDLE_B: (u8, u8, u8) = (0, 0x5e, 0x05);

@@ -27,6 +27,7 @@ enum Step {
     Restart,
 }
 
+/// Generates a random step. `types` are the reservation types that it may use.
 fn step_strategy(types: &'static [u8]) -> impl Strategy<Value = Step> {
     let actions = select(&[0, 0, 0, 0, 1, 1, 1, 1, 2, 2, 3, 4, 4, 5, 5, 6, 6, 6, 7, 7][..]);
     let rarely = || proptest::bool::weighted(0.2);

@@ -32,8 +32,9 @@ impl Reset {
     }
 }
 
-/// For each kind of reset: runs `set_up`, causes the reset, and asks `remains` whether the state from `set_up`
-/// is still there. Asserts that exactly the resets in `clearing_resets` clear the state.
+/// For each kind of reset: runs `set_up`, causes the reset, and asks `remains` whether the state from `set_up` is
+/// still there. Asserts that exactly the resets in `clearing_resets` clear the state. `remains` gets the initiator
+/// of `set_up`, and then another initiator on the other port.
 #[track_caller]
 fn assert_cleared_by(
     clearing_resets: &[Reset],

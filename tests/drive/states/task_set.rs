@@ -7,6 +7,7 @@ use super::helpers::*;
 use crate::cdb;
 use crate::fixture::{BLOCKS, DriveFixture, Expect, Initiator};
 
+/// The commands that the drive executes at once, without queuing them behind other commands.
 fn priority_commands() -> [Command; 4] {
     [
         Command::new(&INQUIRY).data_in(36),
