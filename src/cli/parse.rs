@@ -62,6 +62,7 @@ pub fn hex_u16(text: &str) -> ParseResult<u16> {
     u16::from_str_radix(digits, 16).map_err(|_| "expected up to four hexadecimal digits".into())
 }
 
+/// Parses the ASC and ASCQ of a unit attention.
 pub fn attention(text: &str) -> ParseResult<[u8; 2]> {
     hex_codes(text, "ASC/ASCQ, such as 29/00")
 }
@@ -79,6 +80,7 @@ fn number(text: &str) -> Option<u64> {
     strip_hex_prefix(text).map_or_else(|| text.parse(), |hex| u64::from_str_radix(hex, 16)).ok()
 }
 
+/// Parses a number of bytes: decimal, hexadecimal with `0x`, or a size with a unit.
 pub fn count(text: &str) -> ParseResult<u64> {
     number(text)
         .or(parse_size(text).ok())
@@ -131,7 +133,7 @@ fn counter(name: &str, value: &str) -> ParseResult<HealthSetting> {
     let parse =
         |value: u64| serde_json::from_value(serde_json::json!({ name.replace('-', "_"): value }));
     if let Err(error) = parse(0) {
-        // serde's error lists all variants of `Setting`, and the counters are those after `bring_up`.
+        // serde's error lists all variants of `HealthSetting`, and the counters are those after `bring_up`.
         let names = error.to_string().replace('`', "").replace('_', "-");
         let counters = names.rsplit_once("bring-up, ").map_or("hours and so on", |(_, rest)| rest);
         return Err(format!(

@@ -31,6 +31,7 @@ fn json_text(text: serde_json::Result<String>) -> Result<()> {
     bytes(format!("{text}\n").as_bytes())
 }
 
+/// Prints indented JSON. `json_line` prints the same on one line.
 pub fn json(value: &impl Serialize) -> Result<()> {
     json_text(serde_json::to_string_pretty(value))
 }

@@ -228,6 +228,7 @@ pub fn serve_until_qemu_exits(server: &mut Server, command: &mut Command) -> Res
     let pidfd = rustix::process::pidfd_open(pid, PidfdFlags::empty());
     let served = pidfd.as_ref().map_err(|errno| *errno).at(program).and_then(|pidfd| {
         server.stop_when_readable(pidfd.as_fd()).at(program)?;
+        // `true` makes the server stop with an error if QEMU configures the HBAs in a way that cannot work.
         server.serve(true)
     });
     // The child has not been reaped yet, so its PID cannot have been reused.

@@ -25,6 +25,7 @@ const MAX_LAYERS: usize = 200;
 pub struct BackingChain {
     /// From the imported container down to the last backing file.
     pub layers: Vec<ChainLayer>,
+    /// The open files of all layers, including data files and extents. qemu-img inherits their descriptors.
     pub files: Vec<InputFile>,
 }
 

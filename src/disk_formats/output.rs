@@ -21,6 +21,7 @@ pub struct ExportOutput<'a> {
     file: File,
     /// The file offset at which the output starts, if writes extend a regular file. Only then can gaps be holes.
     start: Option<u64>,
+    /// The length of the output so far in bytes, including the gaps.
     written: u64,
 }
 

@@ -100,7 +100,9 @@ impl AllocatedClusters {
 
 /// The cluster at which each part of the file starts. The header is in cluster 0.
 struct Qcow2Layout {
+    /// The size of the disk in bytes.
     disk_len: u64,
+    /// The number of entries in the L1 table.
     l1_entries: u64,
     refcount_table: u64,
     refcount_blocks: u64,

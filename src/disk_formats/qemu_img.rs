@@ -31,7 +31,7 @@ pub fn require_installed(subject: &str, container: ContainerFormat) -> Result<()
     }
 }
 
-/// The size of the disk in the container.
+/// The size in bytes of the disk in the container. `name` is for error messages.
 pub fn disk_len(chain: &BackingChain, name: &Path) -> Result<u64> {
     let arguments = ["measure", "-O", "raw", "--output=json"];
     let mut report = Vec::new();
@@ -57,6 +57,7 @@ pub fn map(
         start: u64,
         length: u64,
         data: bool,
+        /// The offset in the file, whereas `start` is the offset on the disk. Compressed data has none.
         offset: Option<u64>,
     }
     let qemu_img = QemuImgRun {

@@ -29,6 +29,7 @@ pub struct InputStream {
 /// The maximum length of a stream, and the error message for a longer stream.
 pub struct SizeLimit {
     pub max_len: u64,
+    /// The rest of a sentence that starts with the stream's name, such as "is longer than ...".
     pub message: String,
 }
 

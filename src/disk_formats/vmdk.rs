@@ -17,6 +17,7 @@ pub struct VmdkDescriptor {
     pub parent: Option<PathBuf>,
     /// `None` for a sparse file that holds the disk's data itself. The extents that such a file lists are ignored.
     pub extents: Option<Vec<VmdkExtent>>,
+    /// The CID field, which the parentCID field of a child disk must match.
     content_id: u32,
     parent_content_id: u32,
 }
@@ -30,8 +31,11 @@ pub struct VmdkExtent {
 }
 
 enum ExtentType {
+    /// Raw data that starts at this sector of the extent's file. A ZERO extent is a flat extent with no file.
     Flat { first_sector: u64 },
+    /// A file with grain tables: SPARSE or VMFSSPARSE.
     Sparse,
+    /// The space-efficient sparse format of ESXi (SESPARSE).
     SeSparse,
 }
 
@@ -155,6 +159,7 @@ impl VmdkExtent {
         Some(Self { file, sectors: sectors.parse().ok().filter(|&count| count > 0)?, extent_type })
     }
 
+    /// The extent's share of the disk, in bytes.
     pub fn len(&self) -> u64 {
         self.sectors.saturating_mul(SECTOR_LEN)
     }

@@ -1,4 +1,4 @@
-//! Runs the drive's background jobs, and gives the jobs of commands access to the drive.
+//! Runs the drive's background jobs, and implements `DriveAccess`, through which a command's job uses the drive.
 
 use std::io;
 use std::rc::Rc;

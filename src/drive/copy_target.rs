@@ -63,6 +63,8 @@ impl CopyTarget {
         })
     }
 
+    /// Runs `command` on this drive, and returns the data that it has read. The error is `None` if the command got
+    /// no status, or if the drive has lost data since it was looked up.
     fn execute(&self, nexus: Nexus, command: ScsiCommand) -> Result<Vec<u8>, Option<PeerResponse>> {
         let (inner, (task, slot)) = (&self.inner, command.into_task(nexus, true));
         let mut manager = inner.lock();

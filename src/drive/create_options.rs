@@ -92,6 +92,7 @@ impl CreateOptions {
         Ok(file)
     }
 
+    /// Returns the nominal capacity in bytes and the block format. Fails if the profile cannot support the options.
     fn capacity_and_format(&self, profile: &Profile, model: Model) -> Result<(u64, Format)> {
         let max_capacity = if self.profile.is_some() {
             Capacity::from_image_bytes(MAX_CAPACITY, profile.quirks).bytes
@@ -189,6 +190,7 @@ impl CreateOptions {
                 || sets_physical && [physical_key, "lowest-aligned-lba"].contains(&&*entry.key)
         });
         document.set("capacity", capacity);
+        // Fixed bytes for the Unit Serial Number page (80h) would hide the serial number that the user has given.
         if self.serial.is_some() && document.get("vpd").is_some() {
             document.entry("vpd").remove(|page| {
                 page.flag().is_err()
@@ -207,6 +209,7 @@ impl CreateOptions {
         let model = self.choose("model", self.model, profile.model);
         let (capacity, format) = self.capacity_and_format(&profile, model)?;
         let [vendor, product, revision, serial] = self.inquiry_strings(&profile, model)?;
+        // The built-in profile of a personality need not be embedded, because the image records the personality.
         let is_personality = file
             .path
             .to_str()

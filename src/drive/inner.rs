@@ -1,4 +1,7 @@
 //! The state that a drive's threads share, and the loop that starts tasks and background jobs.
+//!
+//! A job is the part of a command that runs without the drive's lock, such as its I/O. A background job is work that
+//! runs outside any command, such as a save. The shelf is the set of drives of one server.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
@@ -137,8 +140,8 @@ impl DriveInner {
         builder.into_iter().for_each(|builder| self.pool.spawn(Box::new(move || builder.run())));
     }
 
-    /// Passes on the work that this thread will not poll for. Uncached reads move to the thread pool, and the
-    /// observer is woken if the next timer expires earlier than the observer expects.
+    /// Passes on the work that this thread will not poll for. Uncached reads move to the thread pool. The observer,
+    /// which is the server's event loop, is woken if the next timer expires earlier than the observer expects.
     pub(super) fn stop_polling(self: &Arc<Self>) {
         self.move_uncached_reads_to_pool();
         let due = self.next_timer_nanos.load(Ordering::SeqCst);
@@ -173,7 +176,7 @@ impl DriveInner {
     }
 
     /// Passes the drive's state to `write`, which stores it in the image, and tells the unit whether that worked.
-    /// The caller holds `save_lock`.
+    /// `with_flash` includes the flash wear model. The caller holds `save_lock`.
     pub(super) fn commit_state<E>(
         &self,
         with_flash: bool,

@@ -1,5 +1,7 @@
-//! Operations on an image whose drive is not running: `info`, `check` and `snapshot`. Reverting to a snapshot or
-//! deleting a snapshot works even if the image's other roots are damaged.
+//! Operations on an image whose drive is not running: `info`, `check` and `snapshot`.
+//!
+//! A root describes the whole drive at one point in time: the live drive has one, and so does each snapshot.
+//! Reverting to a snapshot or deleting a snapshot works even if the image's other roots are damaged.
 
 use std::path::Path;
 
@@ -16,7 +18,8 @@ pub fn info(path: &Path) -> Result<ImageReport> {
     Drive::open_unpowered(path, OpenMode::ReadOnly, &OpenOptions::default())?.info()
 }
 
-/// Checks all metadata, including that of every snapshot. Returns a description of each problem.
+/// Checks all metadata, including that of every snapshot. Returns a description of each problem, worded to follow
+/// the file's name, such as "is damaged: ...".
 pub fn check(path: &Path) -> Result<Vec<String>> {
     let image = match Image::open_damaged(path, OpenMode::ReadOnly) {
         Err(Error::BadImage { problem, .. }) => return Ok(vec![problem]),

@@ -14,7 +14,8 @@ use crate::state::medium::SavedMedium;
 use crate::unit::loaded::LoadedState;
 use crate::unit::saved::SavedState;
 
-/// Repairs the image at `path`, and returns a report of what was repaired and what was lost.
+/// Repairs the image at `path`, and returns a report of what was repaired and what was lost. Returns `None` if no
+/// drive can be recovered, and then leaves the file unchanged.
 pub fn repair(path: &Path) -> Result<Option<RepairReport>> {
     Image::repair(path, &DriveStateRestorer)
 }
@@ -56,8 +57,8 @@ fn matches_medium(state: &SavedState, salvaged: &SalvagedDrive) -> bool {
     LoadedState::new(state.clone(), salvaged.format, salvaged.capacity, std::iter::empty()).is_ok()
 }
 
-/// Makes a state for a root that has lost its own. Also returns the words that tell the user where the state came
-/// from.
+/// Makes a state for a root (the live drive or a snapshot) that has lost its own. `other_state` is the saved state
+/// of another root. Also returns the words that tell the user where the state came from.
 fn replacement_state(
     salvaged: &SalvagedDrive,
     other_state: Option<&[u8]>,

@@ -34,6 +34,7 @@ pub struct ImageReport {
     pub blocks: u64,
     pub block_size: u16,
     pub physical_block_size: u32,
+    /// The type of protection information (DIF), or 0 for none.
     pub protection: u8,
     pub medium_usable: bool,
     pub disk_usage_bytes: u64,
@@ -43,6 +44,7 @@ pub struct ImageReport {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct HealthReport {
+    /// In degrees Celsius.
     pub temperature: u8,
     pub wear_percent: u64,
     pub reserve_percent: u64,
@@ -66,6 +68,7 @@ pub struct DriveReport {
     pub power_condition: String,
     pub read_only: bool,
     pub self_test_running: bool,
+    /// The sense code of the current informational exception (SMART warning), as text.
     pub exception: Option<String>,
     pub ports: Vec<PortReport>,
     pub nexuses: Vec<NexusReport>,
@@ -88,6 +91,7 @@ pub struct IscsiReport {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PortReport {
     pub port: Port,
+    /// `up`, `down`, or `testing` while the phy sends a test pattern.
     pub link: String,
     pub address: String,
     pub alua: Option<AluaState>,
@@ -98,6 +102,7 @@ pub struct PortReport {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct NexusReport {
     pub name: String,
+    /// The initiator's number.
     pub host: u8,
     /// The initiator's iSCSI name, if it has one.
     #[serde(default)]
@@ -106,10 +111,12 @@ pub struct NexusReport {
     #[serde(default)]
     pub address: String,
     pub port: Port,
+    /// Whether an initiator is connected to the server through this nexus.
     pub attached: bool,
     pub link_up: bool,
     pub commands: u64,
     pub queued: usize,
+    /// The pending unit attentions, each as ASC/ASCQ in hex.
     pub attentions: Vec<String>,
 }
 
@@ -128,6 +135,7 @@ pub struct ReservationReport {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct RegistrationReport {
+    /// The nexus's name, or `ADDRESS-PORT` if no known initiator has the registered SAS address.
     pub nexus: String,
     pub key: String,
     pub holder: bool,

@@ -74,6 +74,7 @@ impl ScsiCommand {
     }
 
     /// Converts the command to a task, and returns the task with the slot that will receive its response.
+    /// `is_internal` marks a command that a copy command, such as EXTENDED COPY, sends on behalf of `nexus`.
     pub(crate) fn into_task(self, nexus: Nexus, is_internal: bool) -> (Task, Arc<ResponseSlot>) {
         static NEXT_TAG: AtomicU64 = AtomicU64::new(1 << 63);
         let Self { cdb, attribute, tag, lun, .. } = self;

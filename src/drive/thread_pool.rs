@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-/// As many threads as the task set has tasks, so that no command waits for a thread.
+/// More than the default queue depth of 128, so that a command does not normally wait for a thread.
 const MAX_THREADS: usize = 192;
 const IDLE_TIMEOUT: Duration = Duration::from_millis(500);
 
@@ -19,6 +19,7 @@ struct PoolQueue {
     idle_threads: usize,
 }
 
+/// The queue, and the condition variable that is signalled when a job is added.
 #[derive(Clone, Default)]
 pub struct ThreadPool(Arc<(Mutex<PoolQueue>, Condvar)>);
 

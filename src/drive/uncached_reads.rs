@@ -27,7 +27,7 @@ impl DriveInner {
         self.spawn(|inner| drop(run.execute(inner, Wait::Allowed, &mut run_directly)));
     }
 
-    /// Retries each uncached read. Returns true if there were any.
+    /// Retries each uncached read. Returns true if there were any. `now` is the time on the drive's clock.
     pub(super) fn retry_uncached_reads(self: &Arc<Self>, now: Duration) -> bool {
         let reads = std::mem::take(&mut *self.uncached_reads.lock());
         let had_reads = !reads.is_empty();

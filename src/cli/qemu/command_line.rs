@@ -26,9 +26,10 @@ const FREE_TEXT_OPTIONS: [&str; 3] = ["append", "name", "mem-path"];
 /// The keys and values of one command-line option, or of one section of a configuration file.
 #[derive(Default)]
 pub struct OptionGroup {
+    /// The section name from `PARSED_OPTIONS`, such as `memory` for `-m`. Other options keep their own names.
     name: String,
     values: Vec<(String, String)>,
-    /// The option's position among QEMU's arguments.
+    /// The option's position among QEMU's arguments. It is 0 for a section of a configuration file.
     pub arg_index: usize,
 }
 

@@ -8,6 +8,7 @@ use super::version::QemuVersion;
 use crate::cli::parse;
 use crate::error::{Result, refuse};
 
+/// The VM's memory in bytes, if the user's options give no size.
 const DEFAULT_SIZE: u64 = 1 << 30;
 
 /// Escapes a path for use in the value of a QEMU option, by doubling each comma.

@@ -123,6 +123,7 @@ pub fn arguments_for(command: &[OsString], dir: &Path) -> Result<Vec<OsString>> 
             "QEMU's -snapshot does not apply to sassd's drives; to discard their writes, use `sassd run --ephemeral`"
         );
     }
+    // By default, QEMU asks for one request queue for each vCPU, which may be more than the server has.
     let needs_limit = !check_globals(&options)? && options.vcpu_count() > REQUEST_QUEUES.into();
     let version = QemuVersion::of_command(command);
     memory::make_shared(
@@ -172,7 +173,8 @@ fn check_globals(options: &QemuOptions) -> Result<bool> {
     Ok(sets_queues)
 }
 
-/// Returns the arguments for two vhost-user-scsi HBAs, one for each port of the drive.
+/// Returns the arguments for two vhost-user-scsi HBAs, one for each port of the drive. `host` is the initiator's
+/// number. `properties` is appended to each `-device` value, so it must be empty or start with a comma.
 fn hba_arguments(
     dir: &Path,
     host: u8,

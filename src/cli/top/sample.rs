@@ -20,8 +20,9 @@ const HISTORY_LEN: usize = 300;
 pub struct Rates {
     pub reads: f64,
     pub writes: f64,
+    /// Read and written together.
     pub bytes: f64,
-    /// The mean latency, or `None` if no command was timed.
+    /// The mean latency in microseconds, or `None` if no command was timed.
     pub latency_us: Option<f64>,
 }
 

@@ -226,7 +226,8 @@ fn status_lines(DriveSample { report, activity, .. }: &DriveSample) -> Vec<Line<
     lines
 }
 
-/// Formats the trace line of a failed command for the "latest errors" pane.
+/// Formats the trace line of a failed command for the "latest errors" pane. `now` is in seconds on the drive's
+/// clock.
 fn error_line(line: &drive::TraceLine, now: f64) -> Option<Line<'static>> {
     let drive::TraceLine::Command { time, nexus, command, lba, status, sense, .. } = line else {
         return None;

@@ -90,7 +90,8 @@ fn forward_output(mut port: &UnixStream, mut destination: impl Write) -> io::Res
 
 impl GuestChannel {
     /// Creates the sockets in `directory`. `fields` are the guest's instructions, each sent with a terminating NUL:
-    /// whether there is a shared directory, the kernel's build directory, and the script.
+    /// `yes` if there is a shared directory, the kernel's build directory, and the fields of `GuestScript::fields`.
+    /// A field that does not apply is empty. Without a script, one empty field replaces the script's fields.
     pub fn start(directory: &Path, fields: &[&[u8]], has_terminal: bool) -> Result<Self> {
         if has_terminal {
             UnixListener::bind(directory.join(SIZE_PORT))

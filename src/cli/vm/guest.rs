@@ -83,7 +83,8 @@ impl Guest {
         Ok(Self { directory })
     }
 
-    /// True if `drive` was created from an earlier build of the guest.
+    /// True if `drive` was created from an earlier build of the guest. The file `stamp` identifies the inputs of a
+    /// build, and each drive has a copy of its build's stamp beside it.
     fn is_outdated(&self, drive: &Path) -> bool {
         std::fs::read(drive.with_extension("stamp")).ok()
             != std::fs::read(self.directory.join("stamp")).ok()

@@ -23,7 +23,7 @@ pub fn to_args<const N: usize>(args: [&str; N]) -> Vec<OsString> {
 }
 
 /// User-mode networking. For each connection that the guest's `ctl` makes to 10.0.2.100:1, QEMU starts `sassd
-/// relay`.
+/// relay`. `scratch` is the image that the guest can plug in with `ctl drive add scratch`.
 pub fn network(socket_dir: &Path, scratch: &Path) -> Result<Vec<OsString>> {
     let program = std::env::current_exe().at(Path::new("sassd"))?;
     let relay = shlex::bytes::try_join(

@@ -13,7 +13,8 @@ pub struct GuestScript {
     /// The start of the command if that names a file of the host machine, and where the guest finds
     /// that file. The guest uses it only if it has no command or file of that name itself.
     host_file: Option<(Vec<u8>, PathBuf)>,
-    /// The directory with a copy of that file, unless the file lies in the shared directory.
+    /// The directory on the host machine that has a copy of the file in `host_file`. `None` if there is no such
+    /// file, or if the file is in the shared directory.
     pub copy_directory: Option<PathBuf>,
 }
 
