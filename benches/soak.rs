@@ -21,8 +21,11 @@ use support::server::{Server, TestDir};
 /// Each nexus reads and writes this many extents of its own. An extent is 64 KiB.
 const EXTENTS: usize = 16;
 const EXTENT_BLOCKS: u16 = 128;
+/// How many commands each nexus sends at once.
 const IN_FLIGHT: usize = 3;
+/// The number of vhost-user nexuses. They are numbered from 0, and the iSCSI sessions follow them.
 const SOCKETS: u32 = 64;
+/// The number of iSCSI nexuses.
 const SESSIONS: u32 = 16;
 
 /// The totals of one phase, which all workers share, and the flag that stops the workers.
@@ -60,6 +63,7 @@ enum Connection {
 }
 
 impl Connection {
+    /// Connects nexus `number`. Even numbers use port A. Returns `None` if the target drops the iSCSI login.
     fn open(server: &Server, number: u32) -> Option<Self> {
         let (host_number, port) = (number / 2, number as usize % 2);
         if number < SOCKETS {

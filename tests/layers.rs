@@ -1,10 +1,11 @@
-//! Imports point one way: down the layers of docs/architecture.md, and in no circle within one.
+//! Checks that no module imports from a higher layer of docs/architecture.md, and that imports form no cycle.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
-/// From the top, but that neither transport knows the other. The files that lie in `src` itself are below them all.
+/// The top-level modules, from the highest layer to the lowest. `virtio` and `iscsi` are an exception to the order:
+/// neither may import the other. A top-level module that is not listed counts as lower than all of these.
 const LAYERS: [&str; 18] = [
     "cli",
     "capture",
@@ -29,7 +30,7 @@ const LAYERS: [&str; 18] = [
 /// A module, by its path from the crate's root.
 type Module = Vec<String>;
 
-/// Each module's source, without its tests.
+/// Adds the source of each module under `folder` to `sources`, without its tests and its comment lines.
 fn read(folder: &Path, parent: &Module, sources: &mut BTreeMap<Module, String>) {
     for entry in fs::read_dir(folder).unwrap() {
         let path = entry.unwrap().path();
@@ -48,7 +49,7 @@ fn read(folder: &Path, parent: &Module, sources: &mut BTreeMap<Module, String>) 
     }
 }
 
-/// The paths in a source, with `a::{b, c}` as `a::b` and `a::c`.
+/// Returns the `::` paths in `source`, split into their parts. `a::{b, c}` gives `a::b` and `a::c`.
 fn paths(source: &str) -> Vec<Vec<&str>> {
     let is_in_path = |letter: char| letter.is_alphanumeric() || "_:".contains(letter);
     let mut paths = Vec::new();
@@ -70,7 +71,7 @@ fn paths(source: &str) -> Vec<Vec<&str>> {
     paths
 }
 
-/// Each module, with those that it names.
+/// Maps each module in `src` to the other modules that its code refers to.
 fn imports() -> BTreeMap<Module, BTreeSet<Module>> {
     let mut sources = BTreeMap::new();
     read(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src"), &Vec::new(), &mut sources);
@@ -113,7 +114,8 @@ fn no_layer_imports_one_above_it() {
 fn no_files_import_each_other_in_a_circle() {
     let mut left = imports();
     assert!(left.values().map(BTreeSet::len).sum::<usize>() > left.len());
-    // What is in no circle falls away, from the ends.
+    // Repeatedly remove a module that imports no remaining module, or that no remaining module imports. Any module
+    // that is left is in a cycle, or between two cycles.
     while let Some(end) = left.iter().find_map(|(module, named)| {
         let names_none = !named.iter().any(|other| left.contains_key(other));
         (names_none || left.values().all(|named| !named.contains(module))).then(|| module.clone())

@@ -12,7 +12,7 @@ use crate::support::iscsi::{Session, USUAL_KEYS};
 use crate::support::server::{Process, TestDir, wait_until};
 
 const TGT_NAME: &str = "iqn.2026-12.test:tgt";
-/// Each workload with its target, as a multiple of tgt's rate.
+/// Each workload with the rate that sassd should reach, as a multiple of tgt's rate.
 const WORKLOADS: [(Workload, f64); 8] = [
     (Workload::reads(4, 1), 1.0),
     (Workload::reads(4, 32), 1.5),

@@ -14,6 +14,7 @@ use crate::support::virtqueue::{Descriptor, INDIRECT, WRITE};
 
 /// Each command in flight has a slot: one page for its headers and its indirect table, and then its data.
 const SLOT_LEN: usize = 4096 + (68 << 10);
+// The offsets of the response, the indirect table and the CDB in a slot, in bytes.
 const RESPONSE_AT: usize = 128;
 const TABLE_AT: usize = 256;
 const CDB_AT: usize = 19;
@@ -30,6 +31,7 @@ pub struct Workload {
     /// The commands address `span` bytes, from byte offset `start`.
     pub span: u64,
     pub start: u64,
+    /// Random offsets from `start` are multiples of this many bytes.
     pub alignment: u64,
     pub sequential: bool,
     /// Whether the commands transfer protection information, which the drive checks.

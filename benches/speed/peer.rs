@@ -20,6 +20,7 @@ const WORKLOADS: [Workload; 6] = [
     Workload::writes(4, 1),
     Workload::writes(64, 8),
 ];
+// The two sizes of the data that a workload covers, in bytes.
 const SMALL: u64 = 256 << 20;
 const LARGE: u64 = 4 << 30;
 
@@ -28,7 +29,7 @@ const LARGE: u64 = 4 << 30;
 enum Origin {
     Imported,
     Written,
-    /// Written beyond the first 64 GiB of the image file, which is the part that sassd reads through a mapping.
+    /// Written beyond the first 64 GiB of the image file. sassd reads only the first 64 GiB through a mapping.
     WrittenUnmapped,
 }
 
@@ -54,12 +55,15 @@ fn attach(socket: PathBuf) -> Initiator {
 
 /// sassd and the peer, each with the same data in the page cache.
 struct BackEnds {
+    /// The first is connected to sassd, and the second to the peer.
     initiators: [Initiator; 2],
     server: Server,
     _peer: Process,
 }
 
 impl BackEnds {
+    /// Gives each back end `span` bytes of data. On sassd's drive the data begins at byte `start`, and in the peer's
+    /// file at byte 0.
     fn new(origin: Origin, start: u64, span: u64) -> Self {
         let dir = TestDir::new();
         let file = File::create_new(dir.path("peer.raw")).unwrap();
@@ -141,6 +145,8 @@ impl BackEnds {
         ratio
     }
 
+    /// Prints the rows for writes and reads after a snapshot. `before` is the ratio of sassd's rate to the peer's
+    /// that `writes` had without a snapshot.
     fn measure_after_snapshot(&mut self, [reads, writes]: [Workload; 2], before: f64) {
         self.server.ctl("snapshot create full");
         // Each sample starts from the snapshot again, so nearly all its writes are the first to their blocks.

@@ -11,8 +11,9 @@ pub const SAMPLE_TIME: Duration = Duration::from_millis(100);
 const MAX_STOLEN: f64 = 0.05;
 const MAX_ATTEMPTS: u32 = 3;
 
-/// The rounds since the last report, and how many of them had too much steal time in every attempt.
+/// The rounds since the last report.
 static TOTAL_ROUNDS: AtomicU32 = AtomicU32::new(0);
+/// How many of those rounds had too much steal time in every attempt.
 static DISTURBED_ROUNDS: AtomicU32 = AtomicU32::new(0);
 
 /// Commands per second in each round.
@@ -67,6 +68,7 @@ fn retry_if_disturbed<T>(mut round: impl FnMut() -> T) -> T {
     }
 }
 
+/// Prints how many rounds had too much steal time, if any had, and resets the counts.
 pub fn report_disturbances() {
     let [disturbed, played] =
         [&DISTURBED_ROUNDS, &TOTAL_ROUNDS].map(|count| count.swap(0, Relaxed));

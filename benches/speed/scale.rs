@@ -20,6 +20,7 @@ use crate::{filled_drive, serve};
 const READS: Workload = Workload::reads(4, 32);
 const GIB: u64 = 1 << 30;
 
+/// Prints the rates with and without the condition `name`. `target` is the lowest acceptable ratio of the two.
 fn row(name: &str, [with, without]: &[Rates; 2], target: f64) {
     let ratio = with.ratio_to(without);
     println!(

@@ -19,7 +19,7 @@ pub fn under_load(vm: &mut Vm, file: &str, events: impl FnOnce(&mut Vm)) {
     assert!(log.contains("READ: bw=") && !log.contains("verify"), "{log}");
 }
 
-/// Waits until a port of a drive has carried some more I/O.
+/// Waits until a drive has received 200 more commands from initiator 0 through port A (0) or port B (1).
 #[track_caller]
 pub fn wait_for_io(server: &Server, vm: &mut Vm, drive: usize, port: usize) {
     let commands = || {

@@ -6,7 +6,7 @@ use crate::vm::{Paths, Vm, attach_command};
 /// The commands whose output must be the same for a device and for its copy.
 const COMPARED_COMMANDS: &str = "sg_inq $1; sg_vpd --all $1; sg_readcap --16 $1";
 
-/// Two sets of commands that users are commonly asked to run to dump a drive's pages.
+/// Two comma-separated sets of commands that users are commonly asked to run to dump a drive's pages.
 const DUMP_COMMANDS: [&str; 2] = [
     "sg_inq -H,sg_vpd --all -H,sg_readcap -l -H,sg_logs -aa -H,sg_modes -aa,sg_modes -aa -H -c 1",
     "sg_inq -HHH,sg_vpd --all -HHHH,sg_readcap -l -HHH,sg_logs -aa -HHH,sg_modes -aa -HHH",

@@ -29,6 +29,7 @@ fn parse_steps(page: &str) -> Vec<Step<'_>> {
     steps
 }
 
+/// Runs `command` in bash. Returns 0 for success or 1 for any failure, and the stdout and stderr together.
 fn run_on_host_machine(dir: &TestDir, command: &str) -> (u8, String) {
     let path = format!("{}:{}", Path::new(SASSD).parent().unwrap().display(), env!("PATH"));
     let script = format!(r#"exec 2>&1; ctl() {{ sassd ctl --dir shelf "$@"; }}; {command}"#);

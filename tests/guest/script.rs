@@ -6,6 +6,7 @@ use std::process::Output;
 use crate::support::server::TestDir;
 use crate::vm::{GUEST_CACHE, guest_file};
 
+/// Runs `sassd vm`, and returns its exit status, its stdout and its stderr.
 fn run_vm(dir: &TestDir, arguments: &str) -> (Option<i32>, String, String) {
     let Output { status, stdout, stderr } =
         dir.run(&format!("vm --cache '{GUEST_CACHE}' {arguments}"));

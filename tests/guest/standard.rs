@@ -7,6 +7,7 @@ use crate::support::mount::skip;
 use crate::support::server::{Server, TestDir};
 use crate::vm::{Paths, Vm};
 
+/// Options for dd that read 512-byte blocks past the guest's page cache.
 const DIRECT: &str = "bs=512 iflag=direct status=none";
 
 fn copy(vm: &mut Vm) {

@@ -50,7 +50,7 @@ pub fn attach_command(dir: &TestDir, host_number: u8, paths: Paths) -> Command {
     command
 }
 
-/// Whether the guest runs udev and multipathd.
+/// Whether the guest runs udev and multipathd. With `Plain` it runs neither, and each path is a separate disk.
 #[derive(PartialEq)]
 pub enum Paths {
     Multipath,
@@ -59,8 +59,12 @@ pub enum Paths {
 
 pub struct Vm {
     pub process: Process,
+    /// A virtio-serial port to the guest's shell. A request is one line with a script in base64. The answer is one
+    /// line with the exit status, a space, and the output in base64.
     shell: BufReader<UnixStream>,
+    /// The QMP connection to QEMU.
     monitor: BufReader<UnixStream>,
+    /// The file that receives QEMU's stdout and stderr.
     console: PathBuf,
 }
 
@@ -115,6 +119,7 @@ impl Vm {
         vm
     }
 
+    /// Reads a line from the guest's shell. `awaited` names the request in the panic message if no line arrives.
     #[track_caller]
     fn next_line(&mut self, awaited: &str) -> String {
         let mut line = String::new();

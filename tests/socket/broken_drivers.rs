@@ -43,6 +43,7 @@ fn send_chain(initiator: &mut Initiator, chain: &[Descriptor]) -> Option<u8> {
     initiator.wait_for_head(REQUEST_QUEUE, HEAD).map(|_| initiator.memory.read(RESPONSE + 11, 1)[0])
 }
 
+/// The first descriptor of a valid WRITE chain: the 51-byte request header. `data` and `response` follow it.
 fn header() -> Descriptor {
     Descriptor::new(HEADER, 51, 0).with_next(HEAD + 1)
 }

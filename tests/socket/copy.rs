@@ -34,6 +34,7 @@ fn three_drives() -> (Server, Initiator, Vec<(u64, u32)>) {
     (server, initiator, drives)
 }
 
+/// Builds an EXTENDED COPY with list identifier 1. `extended_copy` explains `drives` and `segments`.
 fn copy_request(drives: &[(u64, u32)], segments: &[[u64; 5]]) -> Request {
     let (cdb, list) = extended_copy(1, drives, segments);
     Request::send(&cdb, &list)

@@ -23,6 +23,7 @@ type Stamps = Vec<u32>;
 /// What the drive must contain, given the commands that have completed.
 struct Model {
     block_len: usize,
+    /// Whether the drive is formatted with protection information.
     protected: bool,
     current: Stamps,
     snapshots: HashMap<String, Stamps>,
@@ -70,7 +71,8 @@ impl Model {
         stamps
     }
 
-    /// Runs four writes at once. Like the next three methods, it returns `None` if the server has died.
+    /// Runs four writes at once, one in each quarter of the drive. Like the next three methods, it returns `None` if
+    /// the server has died.
     fn write_some(&mut self, initiator: &mut Initiator, random: &mut Rng) -> Option<()> {
         let (quarter, mut in_flight) = (self.current.len() / 4, Vec::new());
         for part in 0..4 {
@@ -148,6 +150,7 @@ impl Model {
         }
     }
 
+    /// Asserts that the drive has contents that the last kill could have left, and updates the model to match.
     fn check_after_restart(&mut self, server: &Server, initiator: &mut Initiator) {
         // SSD400S.B §18.1.8.5: after an interrupted format, only another format makes the medium usable.
         if server.status()["medium_usable"] == false {
@@ -188,6 +191,7 @@ impl Model {
     }
 }
 
+/// Kills a busy server many times, and checks the drive after each kill. `protection` is the protection type, or 0.
 fn kill_repeatedly(block_len: usize, protection: u8) {
     let dir = TestDir::new();
     let personality = if block_len == 4096 { "standard" } else { "ssd400s" };

@@ -13,6 +13,7 @@ use crate::support::iscsi::{Session, USUAL_KEYS};
 use crate::support::request::{self, Request};
 use crate::support::server::{Server, TestDir, wait_until};
 
+/// Returns one element of the enclosure, such as a slot or a fan, from the JSON of `ctl status`.
 fn part(server: &Server, kind: &str, index: u8) -> Value {
     let parts = server.dir.run_json("ctl --dir shelf status")["enclosure"]["parts"].take();
     parts
@@ -79,6 +80,7 @@ fn status_shows_the_changes_from_ctl_enclosure() {
     Server::new("").assert_ctl_fails(1, "enclosure fan 0 failed", "--enclosure");
 }
 
+/// The enclosure's virtio-scsi target number, which is also its number for `ctl --drive`.
 const ENCLOSURE: u8 = 255;
 const READ_STATUS_PAGE: [u8; 6] = [0x1c, 0x01, 0x02, 0x10, 0x00, 0x00];
 /// An Enclosure Control page that lights the locate LED of slot 0.
@@ -98,6 +100,7 @@ const QUERY_TASK_SET: Tmf = (7, 10);
 #[derive(Debug, PartialEq)]
 enum TmfResult {
     Complete,
+    /// FUNCTION SUCCEEDED: a query has found a task.
     Succeeded,
     Rejected,
 }
@@ -116,6 +119,7 @@ enum Client {
     Iscsi(Box<Session>),
 }
 
+/// Connects the initiator with this host number to the enclosure, through port A.
 type Connect = fn(&Server, u8) -> Client;
 const TRANSPORTS: [Connect; 2] = [Client::virtio, Client::iscsi];
 

@@ -11,6 +11,7 @@ use crate::support::request::Request;
 use crate::support::server::{Server, TestDir};
 
 const IMAGE: &str = "mnt/disk.sassd";
+/// The capacity of the drive, in bytes.
 const LEN: usize = 32 << 20;
 
 /// An image on ext4 (`disk`), which is on a loop device in a tmpfs (`pool`). Filling `pool` makes write-back fail.
@@ -50,6 +51,7 @@ impl ThinPool {
     }
 }
 
+/// Sends SYNCHRONIZE CACHE, and returns whether it completes with GOOD.
 fn flush(initiator: &mut Initiator) -> bool {
     initiator.execute(Request::new(&SYNCHRONIZE_CACHE)).is_good()
 }

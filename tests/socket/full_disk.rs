@@ -108,7 +108,8 @@ fn a_format_or_a_sanitize_that_is_refused_leaves_the_drive_as_it_was() {
 }
 
 /// Tries `write` on a new drive, with one more free page each time, until it succeeds. Runs `check` after each
-/// failure. The first 512 KiB of the drive are ones, and the rest is deallocated.
+/// failure. The first 512 KiB of the drive are ones, and the rest is deallocated. `create` has options for `sassd
+/// create`, and `prepare` runs before the disk is filled.
 fn retry_with_more_space(
     create: &str,
     prepare: impl Fn(&Server, &mut Initiator),

@@ -225,7 +225,8 @@ fn only_an_ephemeral_server_needs_a_temporary_directory_and_checks_it_at_startup
     }
 }
 
-/// Limits the size of the server's files, which has the same effect on the server as a full disk.
+/// Limits the server's files to `current` bytes, which has the same effect on the server as a full disk. `None`
+/// removes the limit.
 fn limit_file_size(server: &Server, current: Option<u64>) {
     let pid = Some(Pid::from_child(&server.process.0));
     prlimit(pid, Resource::Fsize, Rlimit { current, maximum: None }).unwrap();

@@ -22,6 +22,7 @@ fn server_with_reservation() -> (Server, Initiator, Initiator) {
     (server, initiator, other)
 }
 
+/// Turns on dirty page logging, as QEMU does when a live migration starts.
 fn start_logging(initiator: &Initiator) {
     initiator.share_log(MEMORY_LEN);
     initiator.set_logging(true);
@@ -34,6 +35,7 @@ fn connect_second_vm(server: &Server) -> (Initiator, PendingChain) {
     (second_vm, write)
 }
 
+/// Asserts that the server does not complete this VM's write within 200 ms.
 #[track_caller]
 fn assert_waits((second_vm, write): &mut (Initiator, PendingChain)) {
     std::thread::sleep(Duration::from_millis(200));

@@ -6,6 +6,7 @@ use crate::support::cdb::hex;
 use crate::support::request::Request;
 use crate::support::server::TestDir;
 
+/// Hex dumps of the responses of Linux's scsi_debug device, as input for `profile import`.
 const DUMP: &str = include_str!("../fixtures/scsi-debug.txt");
 
 /// Returns the drive's responses to the commands that describe it: its pages, its capacity and its list of commands.

@@ -1,4 +1,6 @@
 //! Damaged images: which snapshots and data can still be read, and what `check --repair` recovers.
+//!
+//! docs/image-format.md defines the terms (cluster, root, piece, catalog) and the byte offsets that these tests use.
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -19,6 +21,7 @@ const ROOTS: [Option<&str>; 3] = [Some("first"), Some("second"), None];
 /// damage.
 struct DamagedImage {
     dir: TestDir,
+    /// The bytes of the valid image. Damage goes only to the file `bad.sassd`.
     image: Vec<u8>,
     /// The export of each of `ROOTS` from the valid image.
     exports: [Vec<u8>; 3],
@@ -93,6 +96,7 @@ impl DamagedImage {
         Self::offset_of(&json!({ "cluster": be_uint(0..4), "offset": be_uint(13..16) }))
     }
 
+    /// Returns the valid image's catalog, which lists the snapshots. The superblock at byte 4096 refers to it.
     fn catalog(&self) -> Value {
         self.json_at(self.offset_from_binary(4096 + 20))
     }
@@ -116,7 +120,8 @@ impl DamagedImage {
         });
     }
 
-    /// The letter in the first block of each of the first 17 clusters, or `?` if it fails to read.
+    /// Returns the letter in the first block of each of the drive's first 17 clusters. Zeros give `0`, and a medium
+    /// error gives `?`.
     fn letters(&self) -> String {
         let server = self.dir.serve("bad.sassd");
         let mut initiator = server.initiator("host0-a");

@@ -9,6 +9,7 @@ use crate::support::request::{RESET, Request};
 use crate::support::server::Server;
 use crate::support::virtqueue::Virtqueue;
 
+/// The ASC and ASCQ of the unit attention POWER ON OCCURRED.
 const POWER_ON: (u8, u8) = (0x29, 0x01);
 
 /// Starts two writes that a fault rule holds, and completes other commands after each.

@@ -37,6 +37,7 @@ fn scattered_writes_take_little_more_than_their_size_and_export_reads_no_more() 
     }
 }
 
+/// Writes random data to the first 16 MiB of the drive. MiB number `n` uses the seed `seed + n`.
 fn fill(initiator: &mut Initiator, seed: u64) {
     (0..16).for_each(|n| {
         drop(initiator.write(n * 2048, &random_bytes(seed + u64::from(n), 1 << 20)).expect_good())

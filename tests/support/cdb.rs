@@ -50,10 +50,10 @@ pub fn guard_crc(data: &[u8]) -> u16 {
     })
 }
 
-/// Builds the CDB and the parameter list of EXTENDED COPY.
+/// Builds the CDB and the parameter list of EXTENDED COPY. `id` is the list identifier.
 ///
-/// Each drive is an NAA name and a block length. Each segment is `[source, source LBA, destination,
-/// destination LBA, blocks]`, where the source and the destination are indexes into `drives`.
+/// Each drive is an NAA name and a block length. Each segment is `[source, source LBA, destination, destination LBA,
+/// blocks]`, where the source and the destination are indexes into `drives`.
 pub fn extended_copy(id: u8, drives: &[(u64, u32)], segments: &[[u64; 5]]) -> (Vec<u8>, Vec<u8>) {
     let mut list = format!(
         "{id:02x} 00 {:04x} 00000000 {:08x} 00000000",

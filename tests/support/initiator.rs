@@ -43,6 +43,7 @@ const SLOTS: usize = 256;
 const TABLE_LEN: usize = 128 << 10;
 const AREA_LEN: usize = 2 << 20;
 const SLOT_LEN: usize = TABLE_LEN + 2 * AREA_LEN;
+/// The guest address of slot 0. The memory below it has room for 64 virtqueues.
 pub const FIRST_SLOT: usize = 64 * QUEUE_SPACE;
 /// The start of the guest memory that a test may use for its own buffers.
 pub const SCRATCH_START: usize = FIRST_SLOT + SLOTS * SLOT_LEN;
@@ -55,10 +56,12 @@ pub const REGION_BOUNDARY: usize = FIRST_SLOT + TABLE_LEN + AREA_LEN + 4096;
 /// A descriptor chain that has been submitted to the device.
 pub struct PendingChain {
     queue: usize,
+    /// The index of the chain's first descriptor, which identifies the chain in the used ring.
     pub head: u16,
     slot: usize,
     descriptors: Vec<u16>,
     writable_len: usize,
+    /// How many of the device-writable bytes are protection information. They lie between the response and the data.
     protection_len: usize,
 }
 
@@ -72,11 +75,13 @@ impl PendingChain {
 /// One connection to a vhost-user socket, with its guest memory and its virtqueues.
 pub struct Initiator {
     pub frontend: Frontend,
+    /// A second descriptor for the socket of `frontend`, to detect a closed connection or to send raw bytes.
     pub socket: UnixStream,
     pub memory: GuestMemory,
     pub queues: Vec<Virtqueue>,
     features: u64,
     free_slots: Vec<usize>,
+    /// For each queue, the unused indexes of its descriptor table.
     free_descriptors: Vec<Vec<u16>>,
     /// The used length of each completed chain that no caller has collected, by queue and head.
     used: HashMap<(usize, u16), usize>,
@@ -128,6 +133,7 @@ impl Initiator {
         }
     }
 
+    /// Starts a queue. `base` is the index in the available ring at which the device starts to take requests.
     pub fn start_queue(&mut self, queue: usize, base: u16) {
         self.queues[queue].start(&mut self.frontend, &self.memory, base).unwrap();
     }
@@ -182,6 +188,7 @@ impl Initiator {
         self.wait_for_messages();
     }
 
+    /// Sends RESET_DEVICE, and waits until the device has handled it.
     pub fn reset(&mut self) {
         self.frontend.reset_device().unwrap();
         self.wait_for_messages();
@@ -364,7 +371,8 @@ impl Initiator {
         std::iter::from_fn(next).map(|(_, asc, ascq)| (asc, ascq)).take(100).collect()
     }
 
-    /// Sends a task management function to LUN 0, and returns the response code.
+    /// Sends a task management function to LUN 0, and returns the response code. `subtype` is the virtio-scsi number
+    /// of the function, and `tag` names the task to abort or query.
     pub fn send_tmf(&mut self, target: u8, subtype: u8, tag: u64) -> u8 {
         let sent =
             [[0, 0, 0, 0, subtype, 0, 0, 0], [1, target, 0x40, 0, 0, 0, 0, 0], tag.to_le_bytes()];

@@ -91,6 +91,7 @@ impl CommandResult {
         self.status_pdu.header[3]
     }
 
+    /// Returns the sense key, ASC and ASCQ of fixed-format sense data, if the status is CHECK CONDITION.
     pub fn sense_code(&self) -> Option<(u8, u8, u8)> {
         (self.status() == 2).then(|| {
             (self.status_pdu.data[4] & 0xf, self.status_pdu.data[14], self.status_pdu.data[15])
@@ -114,7 +115,9 @@ impl CommandResult {
 /// The data transfer of a command that has not completed.
 #[derive(Default)]
 struct Transfer {
+    /// All the data of a write, kept to answer R2Ts. Empty if all of it was sent unsolicited.
     data_out: Vec<u8>,
+    /// The Data-In bytes that have arrived so far.
     data: Vec<u8>,
     /// The DataSN or R2TSN that the target must send next.
     next_sn: u32,
@@ -124,16 +127,20 @@ struct Transfer {
 pub struct Session {
     pub stream: BufReader<TcpStream>,
     unsent: Vec<u8>,
+    /// The first four bytes of the six-byte ISID. The last two are always zero.
     pub isid: u32,
     pub lun: u8,
+    /// The CmdSN of the next request.
     pub cmd_sn: u32,
     pub max_cmd_sn: u32,
+    /// The StatSN that the target must send next, or `None` before its first response.
     stat_sn: Option<u32>,
     last_tag: u32,
     /// The keys that the target answered or declared during login.
     pub params: HashMap<String, String>,
     /// Whether the header digest and the data digest are in use.
     digests: [bool; 2],
+    /// The tracked commands, by task tag. A command moves to `completed` when its status arrives.
     transfers: HashMap<u32, Transfer>,
     completed: HashMap<u32, CommandResult>,
 }
@@ -278,6 +285,7 @@ impl Session {
         }
     }
 
+    /// Sends one Login Request, and returns the response. `flags` is byte 1: the T and C bits, CSG and NSG.
     pub fn login_step(&mut self, flags: u8, keys: &str) -> Option<Pdu> {
         let request = self.new_request(0x43, flags).with_u32(8, self.isid).with_text(keys);
         self.round_trip(request)
@@ -360,6 +368,8 @@ impl Session {
         self.param("MaxRecvDataSegmentLength", "8192").parse().unwrap()
     }
 
+    /// Queues `data` as one sequence of Data-Out PDUs. `offset` is its position in the command's buffer, in bytes.
+    /// `transfer_tag` comes from the R2T, or is `NO_TAG` for unsolicited data.
     pub fn send_data(&mut self, tag: u32, transfer_tag: u32, offset: usize, data: &[u8]) {
         let len = self.segment_len();
         for (index, part) in data.chunks(len).enumerate() {
@@ -470,7 +480,8 @@ impl Session {
         std::iter::from_fn(next).map(|(_, asc, ascq)| (asc, ascq)).take(100).collect()
     }
 
-    /// Sends a task management function for immediate delivery, and returns the response code.
+    /// Sends a task management function for immediate delivery, and returns the response code, or `None` if the
+    /// connection closes. `referenced` is the tag of the task to abort or query.
     pub fn send_tmf(&mut self, function: u8, referenced: u32) -> Option<u8> {
         let request = self
             .new_request(0x42, 0x80 | function)

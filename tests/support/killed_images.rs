@@ -17,7 +17,7 @@ pub enum Root {
 pub struct KilledImage {
     pub name: &'static str,
     block_len: usize,
-    /// The LBA that tests/fixtures/README.md calls *far*.
+    /// Where the writes with the highest LBAs start. tests/fixtures/README.md calls this block *far*.
     far_lba: u32,
 }
 

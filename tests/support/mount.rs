@@ -46,7 +46,9 @@ fn run(dir: &TestDir, line: &str) {
 /// A file system that is mounted on a subdirectory of a `TestDir`, until this value is dropped.
 pub struct Mount {
     dir: TestDir,
+    /// The subdirectory of `dir` that is the mount point.
     name: &'static str,
+    /// The arguments of mount(8) that come before the mount point.
     source: String,
 }
 

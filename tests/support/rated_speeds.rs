@@ -25,6 +25,8 @@ impl RatedSpeed {
 }
 
 pub fn rated_speeds() -> Vec<RatedSpeed> {
+    // Each row has the transfer length in KiB, the percentage of writes, and the thousands of random commands per
+    // second at queue depths 1, 4 and 32.
     let kiops = [
         (4, 0, [8, 28, 46]),
         (8, 0, [7, 22, 35]),
@@ -43,6 +45,7 @@ pub fn rated_speeds() -> Vec<RatedSpeed> {
         };
         [1, 4, 32].into_iter().zip(rates).map(rated_speed)
     });
+    // The percentage of writes, and MiB per second. One MiB is 16 commands of 64 KiB.
     let sequential = [(0, 530.0), (100, 500.0)].map(|(write_percent, mebibytes)| RatedSpeed {
         kibibytes: 64,
         write_percent,

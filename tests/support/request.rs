@@ -2,6 +2,7 @@
 
 use super::cdb;
 
+/// The length of `virtio_scsi_resp_cmd` in bytes: 12 bytes of fields, and a sense buffer of 96.
 pub const RESPONSE_LEN: usize = 108;
 
 // Response codes.
@@ -22,7 +23,9 @@ pub struct Request {
     pub cdb: Vec<u8>,
     pub target: u8,
     pub lun: u8,
+    /// The task tag. With `None`, the initiator picks an unused tag.
     pub tag: Option<u64>,
+    /// The virtio-scsi task attribute. 0 is SIMPLE.
     pub attribute: u8,
     pub data_out: Vec<u8>,
     pub data_in: usize,

@@ -94,6 +94,7 @@ impl TestDir {
         self.0.path().join(name)
     }
 
+    /// Returns the bytes that a file occupies on disk, which does not include its holes.
     pub fn disk_usage(&self, name: &str) -> u64 {
         self.path(name).metadata().unwrap().blocks() * 512
     }
@@ -223,6 +224,7 @@ impl Server {
         });
     }
 
+    /// Returns everything that the server has written to stderr so far.
     pub fn log(&self) -> String {
         std::fs::read_to_string(self.dir.path("server.log")).unwrap()
     }

@@ -35,6 +35,7 @@ impl GuestMemory {
         self.0.file_offset().unwrap().file()
     }
 
+    /// Describes the guest addresses `start..end` as a vhost-user memory region.
     pub fn region(&self, start: usize, end: usize) -> VhostUserMemoryRegionInfo {
         VhostUserMemoryRegionInfo {
             guest_phys_addr: start as u64,
@@ -122,13 +123,17 @@ pub struct Virtqueue {
     /// The address of the descriptor table.
     pub table: usize,
     pub size: u16,
+    /// The ring index for the next chain that the driver adds. Like `next_used`, it wraps at 2^16 and not at `size`.
     pub next_available: u16,
+    /// The index of the next entry that the driver takes from the used ring.
     next_used: u16,
     /// The available index that was last published to the device.
     published: u16,
     /// Whether VIRTIO_F_EVENT_IDX was negotiated.
     event_index: bool,
+    /// The driver signals this eventfd to notify the device.
     pub kick: EventFd,
+    /// The device signals this eventfd to interrupt the driver.
     pub call: EventFd,
 }
 
@@ -149,12 +154,14 @@ impl Virtqueue {
         }
     }
 
-    /// The address of the `n`th 16-bit word of the available ring.
+    /// The address of the `n`th 16-bit word of the available ring. The ring has its flags, its index, one word for
+    /// each entry, and then `used_event`.
     fn available(&self, n: u16) -> usize {
         self.table + (16 << 10) + usize::from(n) * 2
     }
 
-    /// The address of the `n`th 16-bit word of the used ring.
+    /// The address of the `n`th 16-bit word of the used ring. The ring has its flags, its index, four words for each
+    /// entry, and then `avail_event`.
     fn used(&self, n: u16) -> usize {
         self.table + (20 << 10) + usize::from(n) * 2
     }

@@ -12,6 +12,7 @@ use super::{
 use crate::support::mount::skip;
 use crate::support::server::{Process, SASSD, wait_until};
 
+/// The names that qemu-img has for the formats. `vpc` is VHD.
 const FORMATS: [&str; 5] = ["qcow2", "vmdk", "vdi", "vpc", "vhdx"];
 
 fn patch(dir: &TestDir, name: &str, offset: u64, bytes: &[u8]) {

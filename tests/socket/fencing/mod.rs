@@ -106,7 +106,8 @@ fn start_writes(server: &Server, victim: &mut impl Transport, stage: Stage) -> [
 }
 
 /// Aborts the victim's writes at `stage` with `fence`. Asserts that they do not succeed, and that they do not
-/// overwrite a later write from the other initiator. `disk`, if given, is frozen meanwhile.
+/// overwrite a later write from the other initiator. `disk`, if given, is frozen meanwhile. `V` is the transport of
+/// the victim, and `O` is the transport of the other initiator.
 fn assert_fences<V: Transport, O: Transport>(
     server: &Server,
     disk: Option<&Mount>,
@@ -154,6 +155,7 @@ fn assert_fences<V: Transport, O: Transport>(
     assert!(succeeded == [false; 2] && found == [2; 1024], "{fence:?} at {stage:?}: {succeeded:?}");
 }
 
+/// Returns the stages that transport `V` can reach without a frozen file system.
 fn stages<V: Transport>() -> impl Iterator<Item = Stage> {
     [Stage::Held, Stage::Queued]
         .into_iter()

@@ -9,6 +9,7 @@ use crate::support::iscsi::{NO_TAG, Session};
 use crate::support::request::{FUNCTION_REJECTED, OK, Request};
 use crate::support::server::Server;
 
+/// A task management function. `AbortTask` has the tag that `start_write` returned.
 #[derive(Clone, Copy, Debug)]
 pub enum Function {
     AbortTask(u32),
@@ -36,6 +37,7 @@ pub trait Transport: Send {
 
 pub struct Virtio {
     initiator: Initiator,
+    /// The writes, indexed by tag. An entry is `None` once `finish_write` has collected it.
     writes: Vec<Option<PendingChain>>,
 }
 

@@ -7,6 +7,7 @@ use crate::support::cdb::{block10, hex, reserve_out};
 use crate::support::iscsi::Session;
 use crate::support::server::{Server, TestDir, wait_until};
 
+/// The SCSI status RESERVATION CONFLICT.
 const CONFLICT: u8 = 0x18;
 
 /// Sends PERSISTENT RESERVE OUT with APTPL, and asserts that it succeeds.

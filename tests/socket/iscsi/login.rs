@@ -7,6 +7,7 @@ use super::serve_iscsi;
 use crate::support::iscsi::{NO_TAG, Session};
 use crate::support::server::{Server, TestDir};
 
+/// A valid CHAP secrets file, with a byte order mark, CRLF line endings and an upper-case keyword.
 const SECRETS: &str = "\u{feff}# Who may log in.\r\ninitiator alice first-long-secret\r\n\r\nTARGET drive second-long-secret\r\n";
 
 fn write_secrets(dir: &TestDir, text: &str, mode: u32) {
@@ -14,6 +15,7 @@ fn write_secrets(dir: &TestDir, text: &str, mode: u32) {
     fs::set_permissions(dir.path("secrets"), PermissionsExt::from_mode(mode)).unwrap();
 }
 
+/// Logs in to a discovery session with `keys`, and returns the `key=value` pairs that answer `SendTargets=All`.
 fn send_targets(server: &Server, keys: &str) -> Vec<String> {
     let (mut session, mut pairs) = (Session::connect(&server.portal(1)), Vec::new());
     assert_eq!(session.log_in("one", "", keys), Some(0));
