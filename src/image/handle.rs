@@ -18,12 +18,14 @@ use crate::error::Error;
 pub struct Image {
     pub(super) path: PathBuf,
     pub(super) file: ImageFile,
+    /// The size of the medium, in bytes of user data.
     pub(super) capacity: u64,
     /// The format version that the file had when it was opened.
     pub(super) opened_version: u64,
     /// Describes a bad copy of the header or the superblock, if opening found one.
     pub(super) head_damage: Option<String>,
-    /// A copy of the superblock's medium number, which the journal reads without the metadata lock.
+    /// A copy of the superblock's medium number, which counts reverts and erases. The journal reads this copy
+    /// without the metadata lock.
     pub(super) medium_number: AtomicU16,
     /// Reads and writes hold this lock shared. It is held exclusively only to replace or scan the whole map.
     pub(super) map: RwLock<BlockMap>,
@@ -49,10 +51,13 @@ impl Image {
         if self.is_ephemeral() { self.opened_version } else { layout::VERSION }
     }
 
+    /// The bytes that the file occupies on the host machine's disk. Holes do not count.
     pub fn disk_usage(&self) -> io::Result<u64> {
         self.file.disk_usage()
     }
 
+    /// Whether the image file is never changed. That is true for `OpenMode::ReadOnly` as well as
+    /// `OpenMode::Ephemeral`.
     pub fn is_ephemeral(&self) -> bool {
         self.file.is_ephemeral()
     }

@@ -31,7 +31,7 @@ use crate::scsi::protection::ProtectionType;
 const PLACEHOLDER_FORMAT: Format = Format { block_length: 512, protection: ProtectionType::Type0 };
 
 impl Image {
-    /// Creates an image in `file`, which must be empty.
+    /// Creates an image in `file`, which must be empty. `capacity` is in bytes of user data.
     pub fn create(
         file: std::fs::File,
         path: &Path,
@@ -142,8 +142,8 @@ impl Image {
         metadata.switch_superblock(file, Superblock { is_open: true, ..superblock })?;
         drop(metadata);
         self.upgrade_head()?;
-        // On a full disk the log may have to stay unconfirmed. The sweep then keeps the pages that a crash would
-        // need.
+        // On a full disk the log may have to stay unconfirmed. The sweep, which frees unused space, then keeps the
+        // pages that a crash would need.
         let _ = self.confirm();
         self.sweep(superblock.needs_full_sweep)
     }

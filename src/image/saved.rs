@@ -36,6 +36,7 @@ impl<'a> SavedRoot<'a> {
         self.reader.blob(&self.root.state, MetadataKind::State)
     }
 
+    /// The leaves of the flash wear model, decoded and in the order of their keys.
     pub fn flash(&self) -> impl Iterator<Item = io::Result<KeyedLeaf>> {
         self.root.read_flash(self.reader)
     }

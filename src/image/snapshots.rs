@@ -33,8 +33,8 @@ impl Image {
         let _ = self.flush(self.error_sequence());
     }
 
-    /// Creates the snapshot `name` from the current blocks and `contents`. Fails if there has been a write-back
-    /// error after the sample `since`.
+    /// Creates the snapshot `name` from the current blocks and `contents`. `created` is in seconds since 1970. Fails
+    /// if there has been a write-back error after the sample `since`.
     pub fn create_snapshot(
         &self,
         name: &str,

@@ -85,7 +85,7 @@ impl Image {
             transaction.store_catalog(&catalog, next)
         });
         committed?;
-        // Pin everything until the next sweep has found out which clusters the new roots share.
+        // Protect all clusters from writes until the next sweep has found out which clusters the new roots share.
         metadata.space.pin_all();
         *self.snapshots.lock() = catalog.snapshots;
         Ok(true)

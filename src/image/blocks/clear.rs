@@ -60,6 +60,7 @@ impl BlockWriter<'_> {
         Ok(())
     }
 
+    /// Makes `run` read as `source`, which is `UNMAPPED` or `ZEROED`, by punching a hole, logging a move or writing.
     fn clear_run(&self, run: BlockRun, source: u32) -> io::Result<()> {
         let (format, BlockRun { span, .. }) = (self.format(), run);
         let write = |records: Range<u64>| {

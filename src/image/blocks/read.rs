@@ -93,7 +93,7 @@ impl BlockReader<'_> {
         self.image.file.prefetch(lbas.filter_map(offset));
     }
 
-    /// Reads blocks of a plain format straight into `buffer`.
+    /// Reads blocks straight into `buffer`. The format must be plain: no protection information and no padding.
     pub fn read_plain(&self, extent: Extent, buffer: &Buffer) -> io::Result<()> {
         let (block_len, mut done) = (self.format().block_len(), 0);
         self.try_for_each_run(extent, |run| {

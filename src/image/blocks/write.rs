@@ -255,6 +255,7 @@ impl BlockWriter<'_> {
         Ok(())
     }
 
+    /// The log record that moves the slices of `run` to the cluster `source`. `bytes` are those whole slices.
     fn move_record(&self, run: BlockRun, source: u32, bytes: &[u8]) -> LogRecord {
         let (index, slices) = (run.span.index, run.span.slices(self.format()));
         let checksums = bytes.chunks(self.format().slice_len()).map(layout::crc).collect();

@@ -75,7 +75,8 @@ impl Metadata {
         Ok(())
     }
 
-    /// Appends `record` to the log without applying it, and returns its position.
+    /// Appends `record` to the log without applying it, and returns its position. An ephemeral image logs nothing,
+    /// and returns 0. If the log is full, this commits `map` first.
     pub fn append_to_log(
         &mut self,
         file: &ImageFile,

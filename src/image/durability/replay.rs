@@ -15,16 +15,19 @@ pub struct LogReplay<'a> {
     file: &'a ImageFile,
     map: &'a BlockMap,
     generation: u64,
+    /// The superblock's confirmed log position. A record before it is applied without comparing slice checksums.
     confirmed: u64,
     /// Records may refer to clusters below this number. The limit is far beyond the end of the file, because a power
     /// loss can keep a record and lose the growth of the file that came before the record.
     cluster_limit: u32,
     /// The part of the log that has been read from the file, up to the end of the log's last known cluster.
     buffer: Vec<u8>,
-    /// How many bytes of `buffer` have been replayed or skipped.
+    /// How many bytes of `buffer` have been replayed or skipped. A link sets this to `usize::MAX`, so that the
+    /// linked cluster is read next.
     consumed: usize,
     /// The slices, as (entry, slice), whose latest `Move` record does not match the data in the file.
     missing: BTreeSet<(usize, u32)>,
+    /// The result of the replay: the log's position and clusters, and what the records have changed.
     pub changes: MapChanges,
 }
 
@@ -116,6 +119,7 @@ impl<'a> LogReplay<'a> {
         entries <= self.map.len() && is_valid_source(source, self.cluster_limit)
     }
 
+    /// Applies one record. An unconfirmed move into a cluster applies only to the slices that match their checksums.
     fn apply(&mut self, record: &LogRecord, position: u64) -> io::Result<()> {
         let Self { file, map, changes, .. } = self;
         match *record {

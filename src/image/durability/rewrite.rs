@@ -80,7 +80,8 @@ fn rewrite_folio(file: &ImageFile, clusters: &[u32]) -> io::Result<()> {
         file.drop_all_from_cache()?;
     }
     for (start, bad_pages, bytes) in contents {
-        // A page with a bad sector is left alone, so that reading the page still fails.
+        // A page with a bad sector (`None`) is left alone, so that reading the page still fails. A page of zeros
+        // (`Some(true)`) becomes a hole.
         let classify = |(offset, page): (u64, &[u8])| {
             (offset, (!bad_pages.contains(&offset)).then(|| is_zero(page)))
         };

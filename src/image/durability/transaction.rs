@@ -53,7 +53,8 @@ impl<'a> Transaction<'a> {
         let _ = self.space.release_clusters(self.file, self.clusters);
     }
 
-    /// Stores `bytes` as a piece that replaces `old`. Returns `old` if that piece already has the same bytes.
+    /// Stores `bytes` as a piece that replaces `old`. Returns `old` if that piece already has the same bytes. Empty
+    /// `bytes` only remove `old`. `height` is 0 for a leaf.
     fn store(&mut self, bytes: &[u8], old: Piece, height: u8) -> io::Result<Piece> {
         let (len, crc) = (low32(bytes.len() as u64), layout::crc(bytes));
         if (old.len, old.crc, old.height, old.is_mirrored) == (len, crc, height, true)
@@ -83,7 +84,8 @@ impl<'a> Transaction<'a> {
         piece.copy_offsets().try_for_each(|at| self.file.write(at, bytes)).map(|()| piece)
     }
 
-    /// Returns a tree that equals `old` except for `leaves`, which must be sorted by key.
+    /// Returns a tree that equals `old` except for `leaves`, which must be sorted by key. A leaf with no bytes
+    /// removes its key. Both trees are given by their top pieces.
     pub fn update(
         &mut self,
         old: Piece,
@@ -102,6 +104,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// Updates the subtree `old`, whose first key is `first`. Consumes those of `leaves` that belong in the subtree.
+    /// `old` may be lower than `height`, because a branch that would have only slot 0 is not stored.
     fn update_node(
         &mut self,
         old: Piece,

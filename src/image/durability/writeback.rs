@@ -128,6 +128,7 @@ impl WritebackTracker {
         clusters.iter().for_each(|&cluster| state.unsynced.remove(cluster));
     }
 
+    /// Records that all errors up to `error_sequence` have been repaired: the affected clusters are on disk again.
     pub fn set_repaired(&self, error_sequence: ErrorSequence) {
         self.state.lock().repaired = error_sequence;
     }

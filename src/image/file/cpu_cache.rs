@@ -5,6 +5,7 @@
 
 #![allow(unsafe_code, reason = "uses a CPU intrinsic")]
 
+/// The most addresses that one call prefetches. Further addresses are ignored.
 const MAX_READS: usize = 32;
 
 /// Prefetches the cache line at each address. Prefetching more lines gains nothing. The addresses need not be valid.

@@ -51,7 +51,8 @@ pub enum OpenMode {
 pub struct ImageFile {
     file: File,
     access: OpenMode,
-    /// For shared access: the image's end, and the temporary file that holds everything from that offset on.
+    /// For `Ephemeral` and `ReadOnly`: the image's length, rounded down to a whole cluster, and the temporary file
+    /// that holds everything from that offset on.
     overlay: Option<(u64, File)>,
     mapping: OnceLock<MappedReader>,
     nonblocking: NonblockingReader,
@@ -118,7 +119,7 @@ impl ImageFile {
         self.mapping.get().inspect(|mapping| mapping.prefetch(offsets));
     }
 
-    /// The mapping, if this read should use it.
+    /// The mapping, if this read should use it. Only a read that may not wait does, and never from the overlay.
     fn mapping_for(&self, offset: u64, wait: Wait) -> Option<&MappedReader> {
         let overlaid = self.overlay.as_ref().is_some_and(|(start, _)| offset >= *start);
         self.mapping.get().filter(|_| wait == Wait::Never && !overlaid)
@@ -143,6 +144,7 @@ impl ImageFile {
         Ok(self.file.metadata()?.len())
     }
 
+    /// The bytes that the file occupies on disk. Holes and the overlay do not count.
     pub fn disk_usage(&self) -> io::Result<u64> {
         Ok(self.file.metadata()?.blocks() * 512)
     }

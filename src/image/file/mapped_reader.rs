@@ -22,12 +22,14 @@ use crate::scsi::field::to_usize;
 const MAPPED_LEN: usize = 64 << 30;
 /// A group is the pages of one word of the bitmap.
 const PAGES_PER_GROUP: usize = PAGES_PER_QUERY;
+/// With 4 KiB pages, one of the CPU's page tables maps 512 pages.
 const GROUPS_PER_PAGE_TABLE: usize = 8;
 /// A thread checks its count of major page faults once in this many reads.
 const READS_PER_CHECK: u32 = 128;
 
 pub struct MappedReader {
     mapping: FileMapping,
+    /// The same memory as `mapping`, guarded so that a SIGBUS fails the read and does not kill the process.
     data: GuardedMapping,
     /// One bit for each page that was seen in the cache. An anonymous mapping uses memory only where it is written.
     bitmap: MmapRegion,

@@ -12,7 +12,7 @@ use super::page_cache::{self, pages_of};
 use crate::image::format::layout::CLUSTER;
 use crate::scsi::field::to_usize;
 
-/// How far to read ahead of sequential reads that miss the cache.
+/// How many bytes to read ahead of sequential reads that miss the cache.
 const READ_AHEAD: u64 = 2 << 20;
 
 pub struct NonblockingReader {
@@ -20,7 +20,9 @@ pub struct NonblockingReader {
     is_nowait_unsupported: AtomicBool,
     /// On tmpfs there is no disk to wait for, and a hole would never look cached.
     is_on_tmpfs: bool,
+    /// The file offset at which the previous read ended. A read that starts there is sequential.
     last_read_end: AtomicU64,
+    /// The file offset up to which read-ahead has been requested.
     read_ahead_end: AtomicU64,
 }
 

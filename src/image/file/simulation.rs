@@ -105,12 +105,14 @@ struct MachineState {
     lost: Vec<u64>,
     /// The pages that failed to fill a hole, and have been in the cache ever since.
     silently_failing: BTreeSet<u64>,
+    /// A write-back has failed, and no sync has returned the error yet.
     has_unreported_error: bool,
     rates: FaultRates,
     random: Rng,
     /// The number of calls before the simulation records a crash in `crash`.
     calls_until_crash: Option<usize>,
     crash: Option<CrashOutcome>,
+    /// The number of calls so far. A call is one write, hole punch, change of length or sync.
     calls: usize,
     syncs: usize,
     /// The numbers of the syncs that fail to write any page, whatever the fault rates are.

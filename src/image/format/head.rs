@@ -71,10 +71,10 @@ pub struct Head {
 pub struct Superblock {
     /// Increases each time the log is emptied. Log records of another generation are invalid.
     pub generation: u64,
-    /// The file is at least this long.
+    /// The file is at least this many bytes long.
     pub file_len: u64,
-    /// The log is on disk up to this position, and so is the data that it refers to. An invalid record before this
-    /// position is damage.
+    /// The log is on disk up to this position, in 16-byte slots, and so is the data that it refers to. An invalid
+    /// record before this position is damage.
     pub confirmed: u64,
     /// The top piece of the catalog.
     pub catalog: Piece,
@@ -88,8 +88,8 @@ pub struct Superblock {
     pub needs_full_sweep: bool,
     /// Increases with each revert and each erase. A journal entry with another medium number is invalid.
     pub medium_number: u16,
-    /// If not 0, an unfinished repair found the file truncated to this length. The repair may have extended the file
-    /// since.
+    /// If not 0, an unfinished repair found the file truncated to this many bytes. The repair may have extended the
+    /// file since.
     pub truncated_len: u64,
     /// The rows of the catalog whose snapshots have been deleted.
     pub deleted: RowSet,
@@ -246,6 +246,7 @@ impl HeadPages {
         valid.max_by_key(|superblock| superblock.sequence)
     }
 
+    /// Returns `None` unless the pages have an acceptable header and a valid superblock.
     pub fn head(&self) -> Option<Head> {
         let (version, capacity) = self.header().ok()?;
         Some(Head { version, capacity, superblock: self.superblock(version)? })

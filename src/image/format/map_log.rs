@@ -14,6 +14,7 @@ use super::layout::{self, CLUSTER, FIRST_CLUSTER, JOURNAL_OFFSET, LOG_OFFSET, cl
 use crate::image::file::image_file::ImageFile;
 use crate::scsi::field::{low32, to_usize};
 
+/// The length of a slot, in bytes.
 pub const SLOT: usize = 16;
 const FIXED_SLOTS: u64 = (JOURNAL_OFFSET - LOG_OFFSET) / SLOT as u64;
 const CLUSTER_SLOTS: u64 = CLUSTER / SLOT as u64;
@@ -38,7 +39,7 @@ struct LogRecordHeader {
 
 const _: () = assert!(size_of::<LogRecordHeader>() == SLOT);
 
-/// The position of the checksum in a log record.
+/// The byte offset of the checksum in a log record.
 pub const CHECKSUM_AT: usize = std::mem::offset_of!(LogRecordHeader, checksum);
 
 const KIND_SHIFT: u32 = 30;
@@ -213,6 +214,7 @@ impl MapLog {
     pub fn advance_past(&mut self, record: &LogRecord, len: usize) {
         let (remaining, distance_to_mirror) = (self.remaining_range(), self.mirror_distance());
         let bytes = remaining.start..remaining.start + len as u64;
+        // The least gap before the mirror, in bytes. A link needs none, because replay continues in another cluster.
         let gap = u64::from(!matches!(record, LogRecord::Link(_)));
         match self.unmirrored.last_mut() {
             // A version 1 log may reach into the second half, and then cannot be mirrored. There must also be a gap
@@ -233,6 +235,7 @@ impl MapLog {
         }
     }
 
+    /// Advances the position by `len` bytes, which must be a whole number of slots.
     pub fn skip(&mut self, len: usize) {
         self.position += (len / SLOT) as u64;
     }

@@ -177,7 +177,8 @@ impl<'a> PieceReader<'a> {
             Ok(bytes) => copies.next().unwrap_or(Ok(bytes)),
             Err(error) => match copies.next() {
                 Some(Ok(bytes)) if !self.strict => {
-                    // A read-only process gives no warning, because that process may be `sassd check` itself.
+                    // A process that cannot change the image gives no warning, because it may be `sassd check`
+                    // itself.
                     let level = if self.file.is_ephemeral() { Level::Info } else { Level::Warn };
                     log::log!(
                         level,
@@ -190,6 +191,7 @@ impl<'a> PieceReader<'a> {
         }
     }
 
+    /// Reads the copy of `piece` that is at the file offset `offset`, and verifies its checksum.
     pub fn read_copy(&self, piece: Piece, offset: u64, kind: MetadataKind) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; piece.len as usize];
         let problem = match self.file.read(offset, &mut bytes, Wait::Allowed) {

@@ -78,8 +78,11 @@ pub struct Root {
     pub pattern: Vec<u8>,
     #[serde(default)]
     pub stamp_every: u8,
+    /// The block map, which says where each block is stored.
     pub map: Table,
+    /// The drive's saved state, as a blob that the image does not interpret.
     pub state: Table,
+    /// The flash model, which tracks the wear of the emulated flash. User data does not depend on it.
     pub flash: Table,
 }
 
@@ -207,6 +210,7 @@ impl Root {
     /// Decodes one piece of the flash table. A version 1 piece holds several leaves of the flash model.
     pub fn parse_flash(&self, leaf: TreeNode, bytes: Vec<u8>) -> io::Result<Vec<KeyedLeaf>> {
         if !self.flash.is_list() {
+            // Leaf 0 is JSON, and may be longer than a page. Each other leaf is one page of a table.
             return Ok(vec![(
                 leaf.key,
                 decode_flash_leaf(&bytes, if leaf.key == 0 { CLUSTER } else { PAGE })?,

@@ -154,6 +154,7 @@ impl PieceReader<'_> {
         table.blob(kind, |piece| self.read(piece, kind))
     }
 
+    /// Parses the JSON blob that is stored in the tree whose top piece is `top`.
     pub fn json<T: DeserializeOwned>(&self, top: Piece, kind: MetadataKind) -> io::Result<T> {
         parse_json(&self.blob(&Table::Tree(top), kind)?, kind)
     }

@@ -48,7 +48,7 @@ struct MapChunk {
     layered: Mutex<HashMap<usize, LayeredEntry>>,
 }
 
-/// Some slices of an entry, and their source.
+/// Some slices of an entry, and their source: a cluster number, `UNMAPPED`, `ZEROED` or `PATTERNED`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MapLayer {
     pub source: u32,
@@ -91,6 +91,7 @@ pub struct BlockRun {
     pub source: u32,
     /// The source is a cluster that no other root uses.
     pub is_owned: bool,
+    /// The slices have moved to the source, and no flush has confirmed that move yet.
     pub is_tentative: bool,
 }
 
@@ -213,6 +214,7 @@ impl BlockMap {
         extent.end() <= self.len as u64 * self.records_per_cluster
     }
 
+    /// The tagged source of entry `index`, or `LAYERED`.
     #[inline]
     fn load(&self, index: usize) -> u32 {
         match self.chunks[index / ENTRIES_PER_CHUNK].get() {

@@ -54,6 +54,7 @@ impl Image {
 fn repair(file: &ImageFile, restorer: &dyn StateRestorer) -> io::Result<Option<RepairReport>> {
     file.drop_cache_if_stale(true)?;
     let head_on_disk = HeadPages::read(file)?.head();
+    // An earlier repair of a truncated file did not finish. Remove what that repair appended.
     if let Some(truncated_len) =
         head_on_disk.map(|head| head.superblock.truncated_len).filter(|&len| len != 0)
     {

@@ -89,7 +89,8 @@ impl<'a> PieceRecovery<'a> {
         })
     }
 
-    /// Returns the leaves of a table that can be reached, and the branches that are lost.
+    /// Returns the leaves of a table that can be reached, and the branches that are lost. If the table is malformed,
+    /// the result has no leaves, and one lost branch that covers all keys.
     pub fn leaves(
         &mut self,
         table: &Table,

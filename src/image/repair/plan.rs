@@ -22,7 +22,8 @@ pub struct RepairPlan {
     pub current: SalvagedRoot,
     /// The current root is lost, and `current` is made from a snapshot.
     pub is_current_replaced: bool,
-    /// The name and the clusters of each new snapshot that preserves data that no surviving root refers to.
+    /// The name and the clusters of each new snapshot that preserves data that no surviving root refers to. The
+    /// original LBAs are unknown, so the clusters appear one after another from LBA 0.
     pub lost_and_found: Vec<(String, Vec<u32>)>,
 }
 

@@ -27,7 +27,8 @@ impl PageRefCounts {
         }
     }
 
-    /// Removes `piece` from the counts, and returns the pages that have become unused.
+    /// Removes `piece` from the counts, and returns the pages that have become unused. That is all pages if the
+    /// cluster has no piece left.
     fn remove(&mut self, piece: Piece) -> ClusterMask {
         let Some(counts) = self.0.get_mut(&piece.cluster) else {
             return if piece.is_mirrored { 0 } else { ClusterMask::MAX };
@@ -54,7 +55,7 @@ pub struct ClusterAllocator {
     used: ClusterSet,
     /// The clusters that snapshots use, which must not change.
     pinned: ClusterSet,
-    /// The pages that were in use at the last sweep, or that a new snapshot has pinned since.
+    /// The pages that were in use at the last sweep (see `reclaim.rs`), or that a new snapshot has pinned since.
     previously_live: PageSet,
     pieces: PageRefCounts,
     /// Clusters that have been punched, and become free at the next successful sync.
@@ -65,7 +66,7 @@ pub struct ClusterAllocator {
     search_from: u32,
     /// The length of the file, in clusters.
     end: u32,
-    /// The number of times that the file has been truncated.
+    /// The number of times that the file has been truncated. A flush uses it to notice a truncation during its sync.
     truncations: u64,
 }
 
@@ -213,7 +214,7 @@ impl ClusterAllocator {
     }
 
     /// Syncs the file, which frees the clusters that have been released so far. Fails if a write-back error is
-    /// unrepaired.
+    /// unrepaired. Returns the error sequence from before the sync.
     pub fn sync(&mut self, file: &ImageFile) -> io::Result<ErrorSequence> {
         let since = file.writeback.check_repaired()?;
         file.sync(since)?;

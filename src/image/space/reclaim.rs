@@ -48,7 +48,8 @@ impl Image {
         Ok(())
     }
 
-    /// Recomputes which clusters are shared, and frees the pages that are not in use.
+    /// Recomputes which clusters are shared, and frees the pages that are not in use. In a partly used cluster, a
+    /// full sweep punches every unused page, and an ordinary sweep only the pages that it knows were in use before.
     pub(in crate::image) fn sweep(&self, is_full_sweep: bool) -> io::Result<()> {
         let (mut map, mut metadata) = (self.map.write(), self.metadata.lock());
         let scanned = self.scan_usage(&mut metadata);

@@ -77,7 +77,8 @@ pub fn state(byte: u8) -> StateUpdate<'static> {
     StateUpdate { state: Some(vec![byte]), flash: None }
 }
 
-/// The byte that fills each block, or `None` for a block that is not all one byte.
+/// The byte that fills each block, or `None` for a block that is not all one byte. The protection information must
+/// have that byte too, except in a block of zeros.
 pub fn fill_bytes(image: &Image) -> io::Result<Vec<Option<u8>>> {
     let (blocks, mut found) = (image.reader(Wait::Allowed)?, Vec::new());
     let format = blocks.format();
@@ -124,6 +125,7 @@ impl ImageFixture {
         fixture
     }
 
+    /// Opens the image that `make` creates at the given path. `seed` seeds the simulated machine's random choices.
     pub fn create_with(seed: u64, make: impl FnOnce(&Path)) -> Self {
         // The simulation never syncs the real file, so tmpfs will do, and is fastest.
         let directory = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
@@ -136,6 +138,7 @@ impl ImageFixture {
         Self { image, machine, format, directory }
     }
 
+    /// The byte that was last saved as the drive's state.
     pub fn state(&self) -> u8 {
         self.image.current_root().state().unwrap()[0]
     }
