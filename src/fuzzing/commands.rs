@@ -65,6 +65,8 @@ fn with_buffers(
     last_data_in: &[u8],
     input: &mut FuzzInput,
 ) -> (ScsiCommand, usize) {
+    // The high four bits of `form` may add protection information, a task attribute or a wrong LUN. The low two
+    // bits choose the data buffer.
     let (form, len) = (input.byte(), input.u16_le());
     let command = match form >> 4 {
         0xc => command.protection_out(input.bytes(16)).protection_in(len % 64),
@@ -91,6 +93,7 @@ fn with_buffers(
     (command.data_out(list), len)
 }
 
+/// Advances the clock, adds bad blocks, changes a link or the power, or sends a task management function.
 fn inject_event(drive: &Drive, nexus: Nexus, input: &mut FuzzInput) {
     use TaskManagementFunction::{ClearAca, ClearTaskSet, LogicalUnitReset, NexusReset};
     let _ = match input.byte() % 6 {

@@ -1,4 +1,4 @@
-//! Rings, descriptors and requests in a guest's memory.
+//! Fuzzes the virtio-scsi transport with random rings, descriptors and requests in a guest's memory.
 
 use vhost_user_backend::{VhostUserBackend, VringT};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryAtomic, GuestMemoryMmap};
@@ -10,12 +10,16 @@ use crate::shelf::{TargetChange, TargetListener};
 use crate::virtio::{Backend, HistoryFile, NexusOwner, Ring};
 
 const QUEUE_SIZE: u16 = 8;
-/// Each of the three rings has a page: its descriptors, its available ring and its used ring.
+/// Each of the three rings has a page. These are the offsets in that page of the descriptor table, the available
+/// ring and the used ring.
 const RING_PARTS: [u64; 3] = [0, 0x400, 0x800];
+/// The guest address of the first data buffer, just after the rings' pages.
 const BUFFERS: u64 = 0x3000;
 
 pub fn framing(bytes: &[u8]) {
     let mut input = FuzzInput(bytes);
+    // `features` is the low byte of the virtio features. Its bit 4 also turns EVENT_IDX on, and its bit 7 lets
+    // buffers overlap the rings.
     let (shelf, features) = (new_shelf(input.byte()), input.byte());
     let regions = [(GuestAddress(0), 0x4000), (GuestAddress(0x4000), 0xc000)];
     let memory = GuestMemoryMmap::from_ranges(&regions).unwrap();
@@ -55,6 +59,7 @@ pub fn framing(bytes: &[u8]) {
     backend.acked_features(features.into());
     backend.update_memory(space).unwrap();
     nexus_owner.events.on_change(0, TargetChange::Capacity);
+    // Kick the request queue, the control queue, the event queue, and the request queue again.
     for event in [2, 0, 1, 2] {
         backend.handle_event(event, EventSet::IN, &rings, 0).unwrap();
     }

@@ -48,10 +48,10 @@ fn exercise_state(drive: &Drive, len: usize) {
     let _ = drive.advance_clock(Duration::from_secs(100));
 }
 
-/// A file's length, and its runs of pages that are not zeros.
+/// A file's length, and the offset and the bytes of each run of pages that are not zeros.
 type SparseFile = (u64, Vec<(u64, Vec<u8>)>);
 
-/// Makes an image that has data in each of its structures.
+/// Makes an image of the drive `DRIVE_KINDS[kind]` that has data in each of its structures.
 fn used_image(kind: usize) -> SparseFile {
     let directory = TempDir::new().unwrap();
     let path = create_image(&directory, kind);
@@ -59,6 +59,7 @@ fn used_image(kind: usize) -> SparseFile {
         Drive::open(&path, &OpenOptions { ephemeral: false, ..ephemeral_options(0) }).unwrap();
     drive.add_bad_blocks(Extent::new(100, 2), false).unwrap();
     drive.set(&[HealthSetting::Reserve(90)]).unwrap();
+    // The first 24 commands end with PERSISTENT RESERVE OUT, and the first 22 end with WRITE (6).
     exercise_state(&drive, 24);
     drive.create_snapshot("kept").unwrap();
     exercise_state(&drive, 22);
@@ -68,7 +69,7 @@ fn used_image(kind: usize) -> SparseFile {
     (bytes.len() as u64, runs.map(|run| (run.start as u64, bytes[run].into())).collect())
 }
 
-/// The text with its `n`th number replaced.
+/// Returns JSON text with its `n`th number replaced. `n` wraps around if the text has fewer numbers.
 pub(super) fn replace_number(text: &[u8], n: usize, number: u64) -> Vec<u8> {
     let mut parts: Vec<&[u8]> =
         text.chunk_by(|one, next| one.is_ascii_digit() == next.is_ascii_digit()).collect();
@@ -90,7 +91,8 @@ fn read(file: &File, offset: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
-/// The pieces that a branch or a piece of JSON names.
+/// The pieces that `parent` refers to, given its bytes. A piece is a checksummed block of the image's metadata: a
+/// branch of a tree, or a leaf, which may hold JSON.
 fn children(parent: Piece, bytes: &[u8]) -> Vec<Piece> {
     if parent.height > 0 {
         return bytes.chunks_exact(1 + Piece::LEN).map(|entry| Piece::parse(&entry[1..])).collect();

@@ -79,6 +79,8 @@ fn append_requests(input: &mut FuzzInput, stream: &mut Vec<u8>) {
 
 pub fn iscsi(bytes: &[u8]) {
     let mut input = FuzzInput(bytes);
+    // `style` chooses the first login stage, whether the target requires CHAP, and whether raw bytes follow the
+    // login.
     let (shelf, style) = (new_shelf(input.byte()), input.byte());
     let mut secrets = ChapSecrets::default();
     secrets.add("initiator a twelve-letters").unwrap();

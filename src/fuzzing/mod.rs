@@ -86,6 +86,7 @@ fn template_image(choice: u8) -> PathBuf {
     })
 }
 
+/// Options that leave the image unchanged. The highest quarter of the values of `choice` turns the timing model on.
 fn ephemeral_options(choice: u8) -> OpenOptions {
     OpenOptions {
         ephemeral: true,

@@ -17,6 +17,7 @@ use super::table::{MemoryTable, Segment};
 #[derive(Default)]
 pub struct Buffer {
     storage: Storage,
+    /// The parts of `storage` that make up the buffer, in order. For a vector, `region` is always 0.
     segments: Vec<Segment>,
     /// The total length of `segments`.
     stored_len: usize,

@@ -19,6 +19,7 @@ const PAGE_LEN: u64 = 4096;
 
 /// The bitmap that the front end has shared.
 pub struct DirtyBitmap {
+    /// Keeps the process alive if the front end truncates the bitmap's file. It must be dropped before `bytes`.
     _guard: Guard,
     bytes: Arc<MmapLogReg>,
     /// The bitmap is known to have bits for at least this many pages.

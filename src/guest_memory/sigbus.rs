@@ -21,6 +21,7 @@ struct Slot {
     sequence: AtomicUsize,
     start: AtomicUsize,
     len: AtomicUsize,
+    /// An access has raised SIGBUS, so the handler has replaced the mapping with zeros.
     is_lost: AtomicBool,
 }
 

@@ -34,6 +34,7 @@ struct Region {
 pub(super) struct Segment {
     /// The region's index in the table.
     pub region: usize,
+    /// The offset in bytes from the start of the region.
     pub offset: usize,
     pub len: usize,
 }

@@ -9,6 +9,7 @@ const MAX_POOL_LEN: usize = 8 << 20;
 #[derive(Default)]
 pub struct BufferPool {
     buffers: Vec<Vec<u8>>,
+    /// The total length of `buffers`, in bytes.
     len: usize,
 }
 

@@ -39,6 +39,7 @@ pub struct IscsiCommand {
     /// The number of bytes of `data_out` that have arrived.
     received: usize,
     sequence: Option<DataOutSequence>,
+    /// The number of R2T (Ready To Transfer) PDUs so far, each of which asks the initiator for one burst of data.
     pub r2t_count: u32,
     /// Set if the data transfer failed. The command then completes with this sense and is not executed.
     pub failure: Option<Sense>,

@@ -10,7 +10,9 @@ use crate::scsi::{IsidBinding, Port};
 /// Identifies a normal session: the initiator port and the target port that it connects.
 #[derive(Clone, PartialEq, Eq)]
 pub struct SessionId {
+    /// The InitiatorName from the login, in lower case.
     pub initiator: String,
+    /// The initiator's half of the session ID, which has 48 bits.
     pub isid: u64,
     pub target: u8,
     pub port: Port,

@@ -15,6 +15,8 @@ const MAX_SESSIONS: usize = 512;
 
 struct SessionEntry {
     id: SessionId,
+    /// The name under which the drive sees this session. It can differ from the iSCSI name in `id`: see
+    /// `identity.rs`.
     initiator_name: String,
     nexus: Nexus,
     connection: Arc<IscsiConnection>,
@@ -152,6 +154,7 @@ impl InitiatorTable {
         Ok(slot)
     }
 
+    /// Collects the ISID bindings of the initiator of `id`, from all targets and from its open sessions.
     fn known_isids(&self, id: &SessionId, shelf: &Shelf) -> KnownIsids {
         let mut known = KnownIsids::default();
         for (number, target) in (0..=u8::MAX).zip(shelf.target_table().iter()) {

@@ -66,6 +66,7 @@ struct Login<'a> {
     port: Port,
     /// The stage that the next request must be in. `None` before the first request.
     stage: Option<u8>,
+    /// `None` until the text of the first request has been parsed.
     session_type: Option<SessionType>,
     auth_state: AuthState,
     /// The text received so far of a request that spans several PDUs.

@@ -15,7 +15,9 @@ const IQN_PREFIX: &str = "iqn.2026-12.test.sassd";
 /// The address that discovery reports for port A, instead of the address that the initiator connected to.
 #[derive(Clone)]
 pub struct AdvertisedAddress {
+    /// A host name or an IP address.
     pub host: String,
+    /// The TCP port of port A; port B uses the next one. `None` means the TCP port on which the server listens.
     pub port: Option<u16>,
 }
 

@@ -13,9 +13,13 @@ pub struct SessionParams {
     pub digests: Digests,
     /// The initiator's MaxRecvDataSegmentLength, limited to [`MAX_SEGMENT_LEN`].
     pub max_send_segment_len: usize,
+    /// MaxBurstLength: the most bytes in one Data-In sequence, or in the reply to one R2T.
     pub max_burst_len: usize,
+    /// FirstBurstLength: the most bytes of a command's data that the initiator may send without an R2T.
     pub first_burst_len: usize,
+    /// InitialR2T: the initiator must wait for an R2T before it sends any Data-Out PDU.
     pub initial_r2t: bool,
+    /// ImmediateData: the SCSI Command PDU itself may carry data.
     pub immediate_data: bool,
 }
 
@@ -42,6 +46,7 @@ fn accept_boolean(param: &mut bool, value: &str) -> Option<String> {
     Some(value.into())
 }
 
+/// Picks the first supported value in the list `offers`, and returns it. Sets `param` to whether that is CRC32C.
 fn choose_digest(param: &mut bool, offers: &str) -> Option<String> {
     let choice = offers.split(',').find(|offer| matches!(*offer, "None" | "CRC32C"))?;
     *param = choice != "None";

@@ -53,6 +53,7 @@ pub struct Portal {
     threads: Vec<ConnectionThread>,
 }
 
+/// Binds port A to `address_a`, and port B to the next TCP port. An error includes the address that failed.
 fn bind_both(address_a: SocketAddr) -> Result<[TcpListener; 2], (SocketAddr, io::Error)> {
     let bind = |address| {
         TcpListener::bind(address)

@@ -38,6 +38,7 @@ pub enum RejectReason {
     reason = "most replies are commands, and a box would cost each an allocation"
 )]
 enum QueuedReply {
+    /// One PDU: its header and its data segment.
     Pdu(TargetHeader, Vec<u8>),
     Command(CompletedCommand),
 }
@@ -47,6 +48,7 @@ pub struct SendQueue {
     pub params: SessionParams,
     pub window: CommandWindow,
     pub buffer_pool: BufferPool,
+    /// The next StatSN (status sequence number) to send.
     stat_sn: u32,
     replies: VecDeque<QueuedReply>,
     /// The total data length of the queued replies, not counting responses to commands.

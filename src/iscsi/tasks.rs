@@ -20,6 +20,7 @@ use crate::shelf::Target;
 const MAX_SESSION_MEMORY: usize = 32 << 20;
 /// How many immediate commands the session accepts beyond a full command window.
 const MAX_IMMEDIATE: usize = 8;
+/// The session rejects a further TMF while this many have not completed.
 const MAX_PENDING_TMFS: usize = 16;
 
 /// RFC 7143 11.6.1, and RFC 7144 6.4.

@@ -22,6 +22,7 @@ pub struct CommandWindow {
 }
 
 impl CommandWindow {
+    /// `first` is the first CmdSN to expect. The window is closed until the first call to `advertise`.
     pub fn new(first: u32) -> Self {
         Self {
             exp_cmd_sn: first,

@@ -291,7 +291,8 @@ fn catch_signals() -> io::Result<UnixStream> {
     Ok(reader)
 }
 
-/// The usual soft limit of 1024 file descriptors is too low for 64 connections.
+/// Raises the soft limit on file descriptors to the hard limit. The usual 1024 is too low for a connection on each
+/// of the 64 sockets that a server can have.
 fn raise_descriptor_limit() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let hard_limit = getrlimit(Resource::Nofile).maximum;

@@ -15,6 +15,7 @@ use crate::state::alua::AluaState;
 use crate::tasks::fault::Fault;
 use crate::unit::inject::HealthSetting;
 
+/// The longest request in bytes, including its newline.
 pub const MAX_LINE_LEN: usize = 64 << 10;
 
 /// An operation that a control client requests. Variants without fields have braces, because serde rejects unknown

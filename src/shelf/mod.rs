@@ -31,6 +31,7 @@ pub type TargetTable = Arc<Vec<Option<Arc<dyn Target>>>>;
 pub enum TargetChange {
     Added,
     Removed,
+    /// The drive's capacity has changed.
     Capacity,
     /// The link of this nexus has gone down or been reset. `None` means all links, because the drive has lost power.
     LinkLost(Option<Nexus>),
@@ -47,6 +48,7 @@ type ListenerEntry = (Option<Nexus>, Arc<dyn TargetListener>);
 
 /// The targets of one server, and the transports that listen for changes to them.
 pub struct Shelf {
+    /// The options with which `add` opens a drive.
     options: OpenOptions,
     /// Asks the server's event loop to call [`Shelf::run_timers`].
     wake: Box<dyn Fn() + Send + Sync>,
@@ -151,7 +153,8 @@ impl Shelf {
         Ok(())
     }
 
-    /// Opens an image as target `wanted`, or else as the first free target. Returns the target number.
+    /// Opens an image as target `wanted`, or as the first free target if `wanted` is `None`. Returns the target
+    /// number.
     pub fn add(self: &Arc<Self>, path: &Path, wanted: Option<u8>) -> Result<u8> {
         self.add_with(path, wanted, &self.options)
     }

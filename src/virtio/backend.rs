@@ -27,13 +27,15 @@ use super::ring::{MAX_QUEUE_SIZE, RINGS, Ring};
 use super::worker::{SharedWorker, WorkerGuard};
 use crate::guest_memory::{DirtyLogHook, RegionMap};
 
-/// The epoll event that wakes the worker when no ring was kicked.
+/// The epoll event that wakes the worker when no ring was kicked. vhost-user-backend reserves the numbers up to and
+/// including `RINGS`.
 pub const WAKE_EVENT: u16 = RINGS + 1;
 
 /// When a ring stops, its queued commands have the first of these times to start, and all its commands have the
 /// second to complete. The remaining commands complete with RESET, so that the guest sends them again.
 const STOP_TIMEOUTS: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(4)];
 
+/// The feature bit with which the front end switches dirty page logging on for a live migration.
 const LOG_ALL: u64 = VhostUserVirtioFeatures::LOG_ALL.bits();
 
 pub struct Backend {
@@ -95,6 +97,7 @@ impl VhostUserBackend for Backend {
         MAX_QUEUE_SIZE
     }
 
+    /// One bit mask of rings for each worker thread. A single worker serves all rings.
     fn queues_per_thread(&self) -> Vec<u64> {
         vec![u64::MAX]
     }

@@ -23,7 +23,8 @@ pub struct Batch {
     requests: Vec<Box<Request>>,
     /// The queues whose interrupts are delayed until the batch ends.
     queues: Vec<Arc<QueueHandle>>,
-    /// The tasks that have not been submitted yet, each with its target's number.
+    /// The tasks that have not been submitted yet, each with its target's number, or `None` if its address is
+    /// invalid.
     pub tasks: VecDeque<(Task, Option<u8>)>,
 }
 
@@ -87,6 +88,7 @@ impl Batch {
 }
 
 /// Returns the task in a chain, with its target's number. An invalid chain is failed here, and gives `None`.
+/// `last_target` is the target of the previous task from the same call to `take`, and is updated.
 fn parse(
     device: &VirtioDevice,
     queue: &Arc<QueueHandle>,

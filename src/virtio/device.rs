@@ -28,6 +28,7 @@ pub struct VirtioDevice {
     pub features: AtomicU64,
     /// The current version of the VM's memory table.
     pub memory: Mutex<Arc<MemoryTable>>,
+    /// Set when the worker handles its first event, because vhost-user-backend passes the rings only then.
     pub rings: OnceLock<Vec<Ring>>,
 }
 
@@ -130,8 +131,8 @@ impl VirtioDevice {
         self.nexus_owner.events.clear();
     }
 
-    /// Makes the targets complete this nexus's queued commands with RESET. With `include_started`, also the commands that have
-    /// started.
+    /// Makes the targets complete this nexus's queued commands with RESET. With `include_started`, this also applies
+    /// to the commands that have started.
     pub fn return_commands(&self, include_started: bool) {
         self.shelf
             .targets()

@@ -20,12 +20,14 @@ const MAX_PENDING: usize = 256;
 
 #[derive(Default)]
 struct PendingEvents {
+    /// Each change with its target's number, oldest first.
     events: VecDeque<(u8, TargetChange)>,
     /// An event has been dropped because too many were waiting.
     missed: bool,
 }
 
 impl PendingEvents {
+    /// Removes the oldest event. The report of missed events counts as the last event.
     fn pop(&mut self) {
         if self.events.pop_front().is_none() {
             self.missed = false;
@@ -41,7 +43,7 @@ fn describe(change: Option<TargetChange>) -> (u32, u32, u32) {
         None => (HOTPLUG, virtio::VIRTIO_SCSI_T_EVENTS_MISSED, 0),
         Some(TargetChange::Added) => (HOTPLUG, RESET, virtio::VIRTIO_SCSI_EVT_RESET_RESCAN),
         Some(TargetChange::Removed) => (HOTPLUG, RESET, virtio::VIRTIO_SCSI_EVT_RESET_REMOVED),
-        // CAPACITY DATA HAS CHANGED, with the qualifier in the high byte.
+        // The sense code CAPACITY DATA HAS CHANGED, with the ASC in the low byte and the ASCQ in the high byte.
         Some(_) => (virtio::VIRTIO_SCSI_F_CHANGE, virtio::VIRTIO_SCSI_T_PARAM_CHANGE, 0x092a),
     }
 }

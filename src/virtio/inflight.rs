@@ -7,6 +7,8 @@
 //! requests in flight, the n elements from the used index on are unpublished, and the driver has read
 //! their previous contents. Each holds the head of one of those requests, in a tag in its `len` field.
 //!
+//! A head is the index of a request's first descriptor.
+//!
 //! The process can be killed between any two stores, so their order matters.
 
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -32,7 +34,7 @@ fn tag(available_head: u16, head: u16) -> u32 {
     (MAGIC << HEAD_BITS | u32::from(available_head)) << HEAD_BITS | u32::from(head)
 }
 
-/// The two heads in a tag.
+/// Returns the available ring's head and then the head in flight, or `None` if `len` is not a tag.
 fn parse_tag(len: u32) -> Option<(u16, u16)> {
     let head = |shift: u32| u16::try_from(len >> shift & ((1 << HEAD_BITS) - 1)).ok();
     head(HEAD_BITS).zip(head(0)).filter(|_| len >> (2 * HEAD_BITS) == MAGIC)
@@ -53,6 +55,8 @@ impl<'a> InflightLog<'a> {
         Self { memory, available_ring, used_ring, size: queue.size() }
     }
 
+    /// The guest address of the `id` field of a used element. A position is a ring index, which wraps at the ring's
+    /// size.
     fn id_address(&self, position: u16) -> u64 {
         self.used_ring.wrapping_add(4 + 8 * u64::from(position & (self.size - 1)))
     }
@@ -73,6 +77,7 @@ impl<'a> InflightLog<'a> {
         let _ = self.memory.store(value.to_le(), GuestAddress(address), Release);
     }
 
+    /// Replaces the `COMPLETING` bits in the used ring's flags with `bits`.
     fn set_completing(&self, bits: u16) {
         let flags = self.load_u16(self.used_ring) & !(COMPLETING[0] | COMPLETING[1]) | bits;
         let _ = self.memory.store(flags.to_le(), GuestAddress(self.used_ring), Release);

@@ -104,6 +104,7 @@ impl VhostConnection {
             // If the thread cannot be started, writes go to the thread pool, which is only slower.
             let _ = builder.spawn_scoped(scope, || standby::run(&backend.device, &backend.worker));
             let VirtioDevice { nexus, nexus_owner, connection, .. } = &backend.device;
+            // `is_refused` means that the error came from a setting of the front end that sassd cannot support.
             let (error, is_refused) = match (relay.run(), daemon.wait()) {
                 (Err(error), _) => {
                     (Some(error.to_string()), error.kind() == io::ErrorKind::InvalidInput)

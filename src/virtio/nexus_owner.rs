@@ -22,7 +22,7 @@ const RECONNECT_GRACE: Duration = Duration::from_secs(5);
 #[derive(PartialEq, Eq)]
 pub struct RingPosition {
     pub index: usize,
-    /// Of the descriptor table, the available ring and the used ring.
+    /// The guest addresses of the descriptor table, the available ring and the used ring.
     pub addresses: [u64; 3],
     pub next: u16,
     /// A request has completed on the ring since the guest set it up.
@@ -51,6 +51,7 @@ struct FrontEnd {
     connection: Arc<ConnectionState>,
     /// The front end has started at least one ring.
     has_started: bool,
+    /// The front end has owned the nexus at some time during this connection.
     has_had_nexus: bool,
     memory_id: Option<u64>,
 }

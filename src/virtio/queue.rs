@@ -21,6 +21,7 @@ use crate::scsi::{Buffer, Completion, CompletionHandler, Outcome, Request};
 /// A ring, together with the version of the guest's memory table through which it is accessed.
 pub struct QueueHandle {
     pub ring: Ring,
+    /// The ring's index in the device, which counts the control queue and the event queue too.
     pub index: usize,
     pub memory: Arc<MemoryTable>,
     pub connection: Arc<ConnectionState>,
@@ -30,6 +31,7 @@ pub struct QueueHandle {
 }
 
 impl QueueHandle {
+    /// Whether the ring may be served: the front end owns the nexus, and the ring is set up, started and enabled.
     fn is_open(&self, state: &VringGuard) -> bool {
         let queue = state.get_queue();
         // The guest enables rings that it never sets up.
@@ -192,6 +194,7 @@ impl QueueHandle {
     #[inline]
     fn log_used_ring_dirty(&self, queue: &Queue) {
         if self.memory.dirty_log.is_on() {
+            // The flags, the index and `avail_event` have 2 bytes each, and a used element has 8.
             let len = 6 + 8 * u64::from(queue.size());
             self.memory.dirty_log.mark(queue.used_ring()..queue.used_ring().saturating_add(len));
         }
@@ -202,6 +205,7 @@ impl QueueHandle {
         self.ring.in_flight.fetch_sub(1, Ordering::Release);
     }
 
+    /// Delays this ring's interrupts until `end_batch`.
     pub fn begin_batch(&self) {
         self.ring.is_in_batch.store(true, Ordering::Relaxed);
     }

@@ -50,6 +50,7 @@ const REPLY: u32 = 0x4;
 const NEED_REPLY: u32 = 0x8;
 /// In SET_VRING_KICK: there is no descriptor, and the back end should poll.
 const NO_DESCRIPTOR: u32 = 0x100;
+/// The size in bytes of the ancillary data that carries the file descriptors of one message.
 const CONTROL_LEN: usize = rustix::cmsg_space!(ScmRights(MAX_ATTACHED_FD_ENTRIES));
 
 struct VhostMessage {
@@ -85,9 +86,11 @@ fn invalid_input(what: &str) -> io::Error {
     io::Error::new(ErrorKind::InvalidInput, what)
 }
 
+/// Sits between the front end's socket and a private socket to vhost-user-backend (`back_end`).
 pub struct Relay {
     front_end: UnixStream,
     back_end: UnixStream,
+    /// The front end has sent SET_OWNER, and no RESET_OWNER since. This is unrelated to the owner of the nexus.
     has_owner: bool,
     /// The payloads of the ADD_MEM_REG messages whose regions have not been removed.
     regions: Vec<Vec<u8>>,

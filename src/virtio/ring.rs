@@ -21,6 +21,7 @@ pub const REQUEST_QUEUES: u16 = 62;
 pub const RINGS: u16 = REQUEST_QUEUES + 2;
 pub const MAX_QUEUE_SIZE: usize = 1024;
 
+/// The index of the control queue's ring. The next two constants are ring indexes too.
 pub const CONTROL: usize = 0;
 pub const EVENTS: usize = 1;
 pub const FIRST_REQUEST_QUEUE: usize = 2;
@@ -44,6 +45,8 @@ pub struct RingState {
     pub(super) is_started: AtomicBool,
     /// The ring's [position](Ring::position) when it was stopped. Cleared when it starts again.
     pub(super) stopped_at: Mutex<Option<([u64; 3], u16)>>,
+    /// The guest's available index when the ring was last started or stopped. A different index shows that the guest
+    /// has sent requests since then.
     pub(super) avail_index_at_start: AtomicU16,
     /// The device is being reset. The guest may be reusing its buffers, so no response may be written.
     pub(super) is_resetting: AtomicBool,
@@ -75,6 +78,7 @@ impl Ring {
         ([queue.desc_table(), queue.avail_ring(), queue.used_ring()], queue.next_avail())
     }
 
+    /// Stops the ring for a device reset. Until `end_reset`, requests that complete get no response.
     pub fn begin_reset(&self) {
         self.set_queue_ready(false);
         self.set_kick(None);

@@ -71,6 +71,7 @@ pub struct Worker {
     polled: Vec<usize>,
     /// How long to poll idle rings. It halves each time that a request comes too late for polling to help.
     poll_time: Duration,
+    /// When polling last found a request, or a target that has more work soon.
     last_request: Instant,
     /// Any ring may have requests for which no kick will come.
     pub has_missed_kicks: bool,

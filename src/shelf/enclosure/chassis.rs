@@ -6,6 +6,7 @@ use super::element::{Element, EnclosurePart, Led, PartCondition};
 use crate::error::{Result, refuse};
 use crate::scsi::wire::ses::TEMPERATURE_OFFSET;
 
+/// The enclosure starts with one row of slots, and grows by whole rows.
 const SLOTS_PER_ROW: usize = 12;
 /// Slot N holds target N, and target 255 is the enclosure itself.
 const MAX_SLOTS: usize = 255;

@@ -41,6 +41,7 @@ pub static COMMANDS: LazyLock<CommandTable<EnclosureHandler>> = LazyLock::new(||
     static UNKNOWN: CommandRow<EnclosureHandler> =
         CommandRow::unknown(|_, _, _| Err(sense::INVALID_COMMAND_OPERATION_CODE.into()));
     static ROWS: LazyLock<[CommandRow<EnclosureHandler>; 6]> = LazyLock::new(|| {
+        // The second argument is the CDB USAGE DATA in hex: the operation code, then the bits that are evaluated.
         let row = CommandRow::<EnclosureHandler>::new;
         let always_allowed = CommandTraits::UNCONDITIONAL | CommandTraits::ANY_LUN;
         [

@@ -45,7 +45,8 @@ pub enum PartCondition {
 /// SES does not say how fast a fan turns at each speed code, so this value is sassd's own choice.
 const RPM_PER_SPEED_CODE: u32 = 1500;
 
-/// Critical above 60 and below 0 degrees Celsius, with a warning above 50 and below 5.
+/// Critical above 60 and below 0 degrees Celsius, with a warning above 50 and below 5. Each field holds the degrees
+/// plus `TEMPERATURE_OFFSET`, which is 20.
 const DEFAULT_SENSOR_THRESHOLDS: ThresholdElement =
     ThresholdElement { high_critical: 80, high_warning: 70, low_warning: 25, low_critical: 20 };
 
@@ -105,10 +106,11 @@ pub struct Element {
     pub is_swapped: bool,
     /// For a slot: its power is switched off.
     pub is_off: bool,
-    /// For a fan.
+    /// For a fan: its SES speed code. The fan turns at `RPM_PER_SPEED_CODE` times this code.
     speed_code: u32,
     /// For a sensor: its temperature in degrees Celsius.
     pub degrees: i16,
+    /// For a sensor: its limits, in degrees Celsius plus `TEMPERATURE_OFFSET`. Zero means no limit.
     pub thresholds: ThresholdElement,
 }
 

@@ -19,13 +19,16 @@ pub struct PartReport {
     pub part: EnclosurePart,
     pub index: u8,
     pub status: ElementStatusCode,
+    /// The locate LED is on.
     pub locate: bool,
+    /// The fault LED is on.
     pub fault: bool,
     /// Whether a slot has power. `None` for other parts.
     pub power: Option<bool>,
     /// The SAS addresses of the drive in a slot.
     pub addresses: Vec<String>,
     pub rpm: Option<u32>,
+    /// The temperature of a working sensor, in degrees Celsius. `None` for other parts.
     pub degrees: Option<i16>,
 }
 

@@ -26,7 +26,9 @@ use crate::unit::trace::{TraceEvent, TraceReaders};
 struct EnclosureTask {
     task: Task,
     command: &'static CommandRow<EnclosureHandler>,
+    /// The time of arrival, counted from `EnclosureTaskManager::started`.
     arrived: Duration,
+    /// What the fault rules that have fired will change in the command's response.
     response_changes: ResponseChanges,
 }
 
@@ -352,6 +354,7 @@ impl EnclosureTaskManager {
         }
     }
 
+    /// The held commands and the placeholders, which are all the tasks that a function can still abort or find.
     fn abortable(&self) -> impl Iterator<Item = &Task> {
         let held = self.held_commands.iter().map(|(entry, _)| entry);
         held.chain(&self.placeholders).map(|entry| &entry.task)
