@@ -75,7 +75,9 @@ pub struct Flash {
     /// The byte offset at which the last write ended. A write that continues from there does not program the partial
     /// page again, because that page is still in the write buffer.
     last_write_end: u64,
+    /// The first of the blocks that garbage collection compares next.
     victim_cursor: u32,
+    /// The block that wear levelling checked last.
     levelling_cursor: u32,
 }
 
@@ -87,6 +89,7 @@ impl Flash {
         flash
     }
 
+    /// Creates flash that cannot allocate blocks until the caller has called `list_free_blocks`.
     pub(super) fn without_free_list(geometry: Geometry, seed: u64) -> Self {
         let mut blocks = vec![EraseBlock::default(); geometry.blocks as usize];
         for block in geometry.factory_defects(seed) {

@@ -9,7 +9,8 @@ use super::{Flash, Geometry, PAGE_SIZE};
 use crate::scsi::field::low32;
 
 const CAPACITY: u64 = 1 << 30;
-/// The 400 GB model is rated for 41.3 PB of random writes (SSD400S.B §4.5.5).
+/// How many times the whole capacity can be written. The 400 GB model is rated for 41.3 PB of random writes
+/// (SSD400S.B §4.5.5).
 const RATED_FILLS: u64 = 41_300_000 / 400;
 
 fn new_flash(capacity: u64) -> Flash {

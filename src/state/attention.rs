@@ -21,6 +21,7 @@ fn precedence(sense: &Sense) -> u8 {
     }
 }
 
+/// Whether this unit attention reports a power on, a reset or an I_T nexus loss.
 fn is_reset(sense: &Sense) -> bool {
     sense.asc == 0x29 && precedence(sense) < LOWEST_PRECEDENCE
 }

@@ -12,7 +12,8 @@ const MAX_WRITES: usize = 8192;
 
 struct CachedWrite {
     extent: Extent,
-    /// The records that the write replaced, or `None` if the write bypassed the cache.
+    /// The records that the write replaced, or `None` if the write bypassed the cache. A record is one block's data,
+    /// with its protection information if the format has any.
     old_records: Option<Vec<u8>>,
 }
 
@@ -21,6 +22,7 @@ pub struct VolatileCache {
     writes: VecDeque<CachedWrite>,
     /// How many writes have left the front of the queue.
     destaged: u64,
+    /// The total length of the old records in `writes`.
     bytes: usize,
 }
 

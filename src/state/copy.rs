@@ -16,6 +16,7 @@ pub enum CopyOutcome {
 pub struct CopyProgress {
     /// The number of segments processed, including the current one.
     pub segments: u16,
+    /// The bytes that the copy has written so far, for TRANSFER COUNT.
     pub bytes: u64,
     pub outcome: CopyOutcome,
 }

@@ -84,7 +84,8 @@ impl MediaDefects {
         &self.pending
     }
 
-    /// Adds a block that failed to read to the pending defects, unless its error is a pseudo error.
+    /// Adds a block that failed to read to the pending defects, unless its error is a pseudo error. `hours` is the
+    /// current power-on time.
     pub fn on_unrecovered(&mut self, lba: u64, hours: u64) {
         if self.pending.len() < MAX_PENDING
             && self.in_extent(Extent::new(lba, 1)).any(|defect| !defect.kind.is_pseudo())

@@ -2,7 +2,8 @@
 
 use crate::scsi::{Nexus, Reset};
 
-/// The request in a translate address page (40h).
+/// The request in a translate address page (40h). The formats are address format codes, as in READ DEFECT DATA, and
+/// `address` is in the supplied format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Translation {
     pub supplied_format: u8,

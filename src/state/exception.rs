@@ -29,7 +29,9 @@ pub struct ExceptionSettings {
     /// `interval` and `report_count` also apply to background errors. In SBC-4 6.5.8 they do not.
     pub limits_background_reports: bool,
     pub reporting: Reporting,
+    /// INTERVAL TIMER: the minimum time between reports. If `None`, each exception is reported only once.
     pub interval: Option<Duration>,
+    /// REPORT COUNT: how often each exception is reported if there is an interval. `None` means no limit.
     pub report_count: Option<u32>,
 }
 

@@ -24,7 +24,9 @@ pub struct HealthRecord {
     pub tripped: [bool; 4],
     /// The number of informational exceptions, for log page 37h.
     pub exceptions: u64,
+    /// A flag of log page 37h: a reserve attribute has passed its threshold.
     pub media_exception: bool,
+    /// A flag of log page 37h: the capacitor has failed, or the temperature has been extreme.
     pub hardware_exception: bool,
 }
 
@@ -52,6 +54,7 @@ pub struct FlashHealth {
 
 pub struct HealthMonitor {
     record: HealthRecord,
+    /// Whether the temperature was extreme at the last update, so that each rise to that level is counted once.
     is_overheated: bool,
     /// Which attributes were past their thresholds at the last update.
     is_tripped: [bool; 4],
@@ -73,6 +76,7 @@ impl HealthMonitor {
         &self.record
     }
 
+    /// The highest temperature, and then the lowest.
     pub fn extremes_since_power_on(&self) -> [u8; 2] {
         self.extremes
     }

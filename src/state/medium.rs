@@ -28,6 +28,7 @@ pub struct SavedMedium {
     pub last_clip: Option<u64>,
     /// The number of blocks, if MODE SELECT has lowered it.
     pub clip: Option<u64>,
+    /// The last format selected error injection mode, in which reads fail at random.
     pub error_injection: bool,
     /// The block with which the latest operation fills the medium. Empty if there is no pattern.
     #[serde(with = "hex")]
@@ -59,7 +60,9 @@ pub struct FormatPlan {
     pub format: Format,
     pub clip: Option<u64>,
     pub error_injection: bool,
+    /// The current mode pages become the saved ones when the format completes.
     pub save_pages: bool,
+    /// The command's parameter list, possibly truncated, for the format status log page.
     pub parameters: Vec<u8>,
     pub initialization: Initialization,
 }
@@ -72,6 +75,7 @@ pub struct Initialization {
     pub stamp_every: u8,
     /// Erase blocks for the grown defect list.
     pub defects: Vec<u32>,
+    /// CMPLST: the old grown defect list is discarded before `defects` are added.
     pub replaces_grown_list: bool,
 }
 
@@ -80,6 +84,7 @@ pub struct Initialization {
 pub struct EraseCommand {
     pub nexus: Nexus,
     pub task: TaskId,
+    /// IMMED: the command completes without waiting for the end of the operation.
     pub immediate: bool,
 }
 

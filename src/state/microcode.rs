@@ -12,6 +12,7 @@ use crate::scsi::{Nexus, Reset, Sense, sense};
 const MAGIC: [u8; 8] = *b"SASSDMCU";
 /// A container's length is a multiple of this.
 pub const SEGMENT_LEN: usize = 4096;
+/// The maximum length of a container in bytes.
 pub const MAX_LEN: usize = 8 << 20;
 
 // "Invalid header" and "code checksum error" in the list of §19.2.8.

@@ -143,7 +143,8 @@ impl<S: for<'a> From<&'a ModeValues>> ModePages<S> {
         }
     }
 
-    /// The block length and the capacity in blocks that MODE SELECT has chosen for the next FORMAT UNIT.
+    /// The block length and the capacity in blocks that MODE SELECT has chosen for the next FORMAT UNIT. A capacity
+    /// of `None` means the maximum.
     pub fn pending_format(&self) -> Option<(u16, Option<u64>)> {
         self.pending_format
     }

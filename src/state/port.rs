@@ -30,7 +30,7 @@ pub enum LinkResetReason {
 pub struct Phy {
     pub state: LinkState,
     pub reason: LinkResetReason,
-    /// The rate code that the last link reset negotiated.
+    /// The SAS link rate code that the last link reset negotiated, such as 9h for 3 Gb/s or Ah for 6 Gb/s.
     pub rate: u8,
     /// Indexed by [`PhyCounter`].
     pub counters: [u32; 4],
@@ -57,6 +57,7 @@ const DWORDS_TO_LOSE_SYNCHRONIZATION: u32 = 4;
 
 #[derive(Clone, Copy)]
 pub struct PortSettings {
+    /// How long a nexus may have no link before it is lost. `None` means that it is never lost.
     pub nexus_loss_time: Option<Duration>,
     /// The rate code that each phy negotiates.
     pub highest_rates: [u8; 2],

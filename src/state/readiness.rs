@@ -35,6 +35,7 @@ pub enum ReadinessState {
     BecomingReady {
         until: Duration,
     },
+    /// The drive has been told to start, and waits for the SAS primitive NOTIFY (ENABLE SPINUP).
     AwaitingNotify,
     Ready,
     Stopped,

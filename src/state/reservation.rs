@@ -97,6 +97,7 @@ struct SavedRegistration {
     initiator: u64,
     port: Port,
     key: u64,
+    /// Whether this registrant holds the reservation.
     holder: bool,
 }
 
@@ -164,6 +165,7 @@ impl Reservations {
         NexusPath { initiator: self.addresses[usize::from(nexus.host())], port: nexus.port() }
     }
 
+    /// Returns `None` if the path's initiator has no host number.
     pub fn nexus(&self, path: NexusPath) -> Option<Nexus> {
         Nexus::all().find(|&nexus| self.path(nexus) == path)
     }

@@ -15,11 +15,16 @@ const STEPS: u32 = 16;
 #[derive(Clone, Copy)]
 pub struct ScanSettings {
     pub enabled: bool,
+    /// EN_PS: scan the whole medium once, after the next power on.
     pub pre_scan: bool,
+    /// S_L_FULL: halt the scan when the log is full, instead of overwriting the oldest result.
     pub suspend_when_full: bool,
+    /// LOWIR: do not log the blocks that can be recovered.
     pub only_unrecovered: bool,
+    /// The power-on time from the start of one scan to the start of the next.
     pub interval: Duration,
     pub pre_scan_limit: Option<Duration>,
+    /// How long the drive must be idle before a scan starts or continues.
     pub idle_time: Duration,
 }
 
@@ -43,6 +48,7 @@ pub struct ScanResult {
     /// The power-on minutes when the block was found.
     pub minutes: u64,
     pub lba: u64,
+    /// The sense key, ASC and ASCQ.
     pub sense: [u8; 3],
     #[serde(default)]
     pub reassignment: Reassignment,
@@ -55,13 +61,16 @@ pub enum Reassignment {
     #[default]
     Pending = 0x1,
     ByDrive = 0x2,
+    /// An initiator has reassigned or rewritten the block, and the block has valid data.
     WithData = 0x6,
+    /// REASSIGN BLOCKS has moved the block, but could not read its data.
     WithoutData = 0x7,
 }
 
 /// Why a scan is halted. The values are those of the BMS STATUS field.
 #[derive(Clone, Copy)]
 pub enum HaltReason {
+    /// The medium was formatted with DPRY (disable primary defect list).
     WithoutPrimaryList = 0x05,
     Other = 0x06,
     Temperature = 0x07,
@@ -93,6 +102,7 @@ struct RunningScan {
     is_pre_scan: bool,
     started: Duration,
     steps_done: u32,
+    /// When the latest step ran, or when the scan started if no step has run yet.
     last_step: Duration,
 }
 

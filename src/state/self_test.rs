@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::scsi::field::progress;
 use crate::scsi::{Reset, Sense, TaskId, sense};
 
+/// The number of results that the log keeps.
 pub const MAX_SELF_TESTS: usize = 20;
 /// When each segment of table 212 ends, in percent of the test's time. The seventh segment reads the medium.
 const SEGMENT_ENDS: [u32; 8] = [1, 2, 4, 5, 6, 7, 98, 100];
@@ -16,11 +17,16 @@ const IN_PROGRESS: u8 = 0xf;
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SelfTestResult {
+    /// The SELF-TEST CODE of the SEND DIAGNOSTIC command that started the test.
     pub code: u8,
     pub result: u8,
+    /// The number of the segment that failed, or zero.
     pub segment: u8,
+    /// The power-on hours when the test ended.
     pub hours: u64,
+    /// The block that caused the failure, if a block did.
     pub lba: Option<u64>,
+    /// The sense key, ASC and ASCQ of the failure, or zeros.
     pub sense: [u8; 3],
 }
 

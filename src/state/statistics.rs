@@ -9,6 +9,7 @@ use crate::scsi::field::add_saturating;
 pub struct IoTotals {
     pub commands: u64,
     pub blocks: u64,
+    /// The sum of the commands' times from arrival to completion.
     pub time: Duration,
 }
 

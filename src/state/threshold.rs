@@ -18,6 +18,7 @@ pub struct ThresholdSettings {
 
 #[derive(Default)]
 pub struct Thresholds {
+    /// For the threshold on available blocks, and for the threshold on used blocks.
     is_crossed: [bool; 2],
     /// With SITUA, the unit attention that waits for the next command.
     pending: Option<Sense>,

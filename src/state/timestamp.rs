@@ -21,7 +21,8 @@ impl Timestamp {
         u128::from(self.millis) + (now - self.since).as_millis()
     }
 
-    /// The TIMESTAMP ORIGIN.
+    /// The TIMESTAMP ORIGIN: 010b if SET TIMESTAMP has set the clock, or 000b if the clock counts from the last
+    /// power on or hard reset.
     pub fn origin(&self) -> u8 {
         if self.was_set { 0b010 } else { 0b000 }
     }

@@ -9,6 +9,7 @@ const CAPACITY: usize = 16 << 20;
 struct XorResult {
     nexus: Nexus,
     extent: Extent,
+    /// One record (data and any protection information) for each block of `extent`.
     records: Vec<u8>,
 }
 

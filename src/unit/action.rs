@@ -9,7 +9,7 @@ pub enum Action {
     CompleteTask(TaskId, CommandResult),
     /// Complete the START STOP UNIT commands that wait for the drive to become ready.
     CompleteStartCommands(CommandResult),
-    /// Abort the tasks of a nexus whose link has gone down.
+    /// Abort the tasks of a nexus whose link has gone down. `except` is the command that took the link down, if any.
     Disconnect {
         nexus: Nexus,
         except: Option<TaskId>,
@@ -19,11 +19,13 @@ pub enum Action {
     /// Fail the queued commands that are not allowed during a sanitize operation.
     FailTasksForSanitize,
     /// Perform a self-initiated power on reset. Only `except`, the command that saved the microcode, is not aborted.
+    /// `cause` is that command's nexus.
     Restart {
         cause: Nexus,
         except: TaskId,
     },
-    /// Abort the tasks of the nexuses that PREEMPT AND ABORT has preempted.
+    /// Abort the tasks of the nexuses that PREEMPT AND ABORT has preempted. `except` is the PREEMPT AND ABORT
+    /// command itself, and `cause` is its nexus.
     Preempt {
         cause: Nexus,
         except: TaskId,

@@ -19,7 +19,8 @@ impl Unit {
         self.diagnostics.on_page(nexus, page, translation);
     }
 
-    /// Stores the result of an XDWRITE. Returns false if there is no room.
+    /// Stores the result of an XDWRITE, as one record (data and any protection information) for each block. Returns
+    /// false if there is no room.
     pub fn store_xor_result(&mut self, nexus: Nexus, extent: Extent, records: Vec<u8>) -> bool {
         self.xor.store(nexus, extent, records)
     }

@@ -26,6 +26,7 @@ pub enum BlockChange {
 #[derive(Clone, Copy)]
 pub struct FlushStart {
     nexus: Nexus,
+    /// The flush covers the cached writes before this position in the volatile cache.
     cache_position: u64,
     /// The flush must fail if the host machine has had a writeback error after this point.
     pub since: ErrorSequence,
@@ -111,7 +112,8 @@ impl Unit {
         (std::mem::take(&mut self.cache), self.random.fork())
     }
 
-    /// Records a completed write that is not on the host machine's disk yet. The write began at `since`.
+    /// Records a completed write that is not on the host machine's disk yet. `since` is the count of writeback
+    /// errors from before the write began.
     #[inline]
     pub fn on_unflushed_write(&mut self, nexus: Nexus, since: ErrorSequence) {
         self.unflushed.on_write(nexus, since);

@@ -110,7 +110,8 @@ impl Unit {
         }
     }
 
-    /// Called when a command from a copy manager arrives. It counts only as the end of the idle time.
+    /// Called when a command arrives that an EXTENDED COPY has issued internally. It only ends the idle time of log
+    /// page 19h.
     pub fn on_internal_command(&mut self) {
         self.statistics.on_arrival(self.now);
     }

@@ -19,8 +19,11 @@ enum LimitPolicy {
 /// continue.
 #[derive(Clone, Copy)]
 pub struct DurationLimit {
+    /// Counts from the command's arrival, and applies only while the command waits in the task set.
     inactive: Option<(Duration, LimitPolicy)>,
+    /// Counts from the time at which the command became active.
     active: Option<(Duration, LimitPolicy)>,
+    /// Limits the total time from the command's arrival to its completion.
     guideline: Option<(Duration, LimitPolicy)>,
 }
 
@@ -48,6 +51,8 @@ impl DurationLimit {
     }
 
     /// Returns the time at which the command first exceeds a limit, and the result that the command then gets.
+    /// `is_waiting` means that the task is dormant. A task that is held to simulate a slow drive is both waiting and
+    /// active.
     pub fn expiry(
         &self,
         arrived: Duration,

@@ -43,6 +43,8 @@ impl LoadedState {
         )
     }
 
+    /// `capacity` is the image's capacity in bytes. `flash` yields the key and the bytes of each saved leaf of the
+    /// flash model.
     pub fn new(
         mut persistent: SavedState,
         format: Format,

@@ -140,6 +140,7 @@ pub struct Unit {
     counters: Counters,
     trace_readers: TraceReaders,
 
+    /// The time on the drive's clock, which a tester can advance. Every deadline in the unit uses this clock.
     now: Duration,
     /// When the drive was last busy. The idle timers count from here. Polling commands do not count.
     idle_since: Duration,

@@ -36,7 +36,8 @@ impl Unit {
         self.readiness.sense().or_else(|| self.medium.in_progress(self.now))
     }
 
-    /// Sets whether the drive receives NOTIFY (ENABLE SPINUP).
+    /// Sets whether the drive receives the SAS primitive NOTIFY (ENABLE SPINUP). A stopped drive cannot start
+    /// without it.
     pub fn set_spinup_notify(&mut self, sent: bool) {
         self.change_readiness(|readiness, now| readiness.set_notified(sent, now));
     }

@@ -40,7 +40,8 @@ impl ErrorRecovery {
         is_continuous: false,
     };
 
-    /// Decodes the fields that the read-write page and the verify page have in common.
+    /// Decodes the fields that the read-write page and the verify page have in common: EER (enable early recovery),
+    /// PER, DTE, DCR (disable correction), the retry count and the recovery time limit.
     fn new(values: &ModeValues, [eer, per, dte, dcr, count, limit]: [ModeField; 6]) -> Self {
         let limit = if values.is_set(limit) { values.get(limit) } else { u64::MAX };
         let retries = low16(limit.min(values.get(count) * u64::from(RETRIES_TO_FAIL)));

@@ -23,6 +23,7 @@ use crate::state::scan::{MAX_SCAN_RESULTS, ScanLog};
 use crate::state::self_test::{MAX_SELF_TESTS, SelfTestResult};
 
 const VERSION: u32 = 1;
+/// In bytes.
 pub const MAX_DEVICE_IDENTIFIER: usize = 512;
 /// The number of parameters in the application client log page (0Fh).
 pub const APPLICATION_PARAMETERS: u8 = 64;
@@ -75,6 +76,7 @@ pub struct SavedLogs {
     /// Start-stop and load-unload cycles, which only a tester sets.
     #[serde(default)]
     pub cycles: [u64; 2],
+    /// The year and week in ASCII, which an initiator sets in log page 0Eh. All spaces until then.
     pub accounting_date: [u8; 6],
     /// The parameters of log page 0Fh, by parameter code.
     pub application_client: BTreeMap<u8, HexBytes>,
@@ -95,7 +97,9 @@ pub struct ErrorCounters {
     /// Rewrites or rereads, which only a tester sets.
     #[serde(default)]
     pub repeats: u64,
+    /// The number of times that the correction algorithm ran.
     pub retries: u64,
+    /// The total bytes processed, with or without errors.
     pub bytes: u64,
     pub unrecovered: u64,
 }

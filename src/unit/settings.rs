@@ -17,7 +17,7 @@ use crate::state::port::PortSettings;
 use crate::state::scan::ScanSettings;
 use crate::state::threshold::ThresholdSettings;
 
-/// QUEUE ALGORITHM MODIFIER.
+/// QUEUE ALGORITHM MODIFIER: how freely the drive may reorder the commands in the task set.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Reordering {
     Restricted,
@@ -25,11 +25,12 @@ pub enum Reordering {
     Disabled,
 }
 
-/// QERR.
+/// QERR: what happens to the other tasks when a command completes with CHECK CONDITION.
 #[derive(Clone, Copy)]
 pub enum QueueError {
     Continue,
     AbortAll,
+    /// Abort only the tasks of the failed command's nexus.
     AbortOwn,
 }
 
@@ -58,6 +59,7 @@ pub struct ModeSettings {
     pub shares_task_set: bool,
     /// TMF_ONLY: during an ACA, the drive accepts only task management functions.
     pub tmf_only: bool,
+    /// D_SENSE: sense data uses the descriptor format instead of the fixed format.
     pub descriptor_sense: bool,
     pub reordering: Reordering,
     pub queue_error: QueueError,
@@ -66,12 +68,15 @@ pub struct ModeSettings {
     /// BUSY, TASK SET FULL and RESERVATION CONFLICT establish a unit attention.
     pub status_attentions: bool,
     pub write_protect: bool,
+    /// ATO: the initiator, and not the drive, owns the application tag of the protection information.
     pub application_tag_owner: bool,
+    /// TAS: a task that another nexus aborts completes with the status TASK ABORTED.
     pub task_aborted_status: bool,
     /// The descriptors for reads, and those for writes.
     pub duration_limits: [[DurationLimit; duration_limits::DESCRIPTORS]; 2],
 
     pub ports: PortSettings,
+    /// How long the drive starts no new task after it has been told to expect a power loss.
     pub power_loss_timeout: Duration,
     /// The idle time before idle A, B and C, and standby Y and Z. `None` if the timer is disabled.
     pub power_timers: [Option<Duration>; 5],

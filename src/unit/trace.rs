@@ -15,6 +15,7 @@ pub const TRACE_QUEUE_LEN: usize = 8192;
 
 #[derive(Clone)]
 pub enum TraceEvent {
+    /// A command has completed. `latency` is the time since its arrival, on the drive's clock.
     Command {
         nexus: Nexus,
         name: &'static str,
