@@ -102,6 +102,7 @@ pub fn write_buffer(context: &mut HandlerContext) -> HandlerResult {
     if !context.unit.profile().write_buffer_modes.contains(&mode) {
         return Err(invalid_mode().into());
     } else if let Some(sense) = context.unit.not_ready_sense().filter(|_| {
+        // Until the drive has loaded its configuration data from the flash, it accepts only these two download modes.
         !context.unit.readiness().is_context_loaded()
             && !matches!(mode, modes::DOWNLOAD_AND_SAVE | modes::DOWNLOAD_SEGMENT_AND_SAVE)
     }) {

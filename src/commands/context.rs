@@ -30,7 +30,7 @@ pub struct HandlerContext<'a> {
     pub id: TaskId,
     pub cdb: Cdb,
     pub nexus: Nexus,
-    /// The blocks that the CDB names.
+    /// The blocks that the CDB names. Empty if the command addresses no blocks.
     pub extent: Extent,
     pub fault: Option<InjectedFault>,
     /// The number of bytes transferred, from which the residual is computed.

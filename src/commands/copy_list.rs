@@ -23,9 +23,10 @@ const SEGMENT_LEN: usize = size_of::<BlockSegmentDescriptor>();
 /// The peripheral device types that a CSCD descriptor may name: the block, stream and processor devices.
 const COPY_DEVICE_TYPES: [u8; 7] = [0x00, 0x01, 0x03, 0x04, 0x05, 0x07, 0x0e];
 
-/// How a list names a copy source or a copy destination.
+/// How a list names a copy source or copy destination (CSCD).
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Cscd {
+    /// The logical unit that received the EXTENDED COPY.
     Own,
     /// By a designation descriptor of its VPD page 83h, padded with zeros.
     Named([u8; 24]),
@@ -40,9 +41,9 @@ pub struct CopyEndpoint {
     /// The field pointer for errors: the offset of the CSCD descriptor, or of the descriptor ID if there is none.
     pub pointer: usize,
     pub is_disk: bool,
-    /// The PAD bit.
+    /// The PAD bit. With the segment's CAT bit, it decides what happens to a partial block.
     pub pads: bool,
-    /// Zero if the list does not say.
+    /// In bytes. Zero if the list does not say.
     pub block_length: u64,
     pub lba: u64,
 }
@@ -81,6 +82,7 @@ pub fn announced_len(header: &[u8], sent: usize) -> Result<usize, Sense> {
     Ok(HEADER_LEN + descriptors)
 }
 
+/// The list identifier in a list's header. `None` if LIST ID USAGE says that the list has no identifier.
 pub fn list_id(header: &[u8]) -> Result<Option<ListId>, Sense> {
     let header: CopyListHeader = read_padded(header);
     match (header.list_id, get_bits(header.flags, CopyListHeader::LIST_ID_USAGE)) {

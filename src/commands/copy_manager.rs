@@ -36,10 +36,12 @@ impl From<Sense> for CopyFailure {
 }
 
 impl CopyFailure {
+    /// Puts the segment's number, counted from zero, in the COMMAND-SPECIFIC INFORMATION field.
     fn in_segment(self, number: u16) -> Self {
         Self { sense: self.sense.command_specific(number.into()), ..self }
     }
 
+    /// Adds to `data` the status and sense data of the source or the destination, if its response caused the failure.
     pub fn with_forwarded(&self, data: SenseData) -> SenseData {
         match &self.forwarded {
             Some((role, peer)) => data.with_forwarded(*role as u8, peer.status as u8, &peer.sense),
@@ -232,6 +234,7 @@ impl<'a> CopyManager<'a> {
         // If the source and the destination overlap, each block must be read before it is overwritten.
         let shift = (first * length + input.left_over.len() as u64)
             .saturating_sub(source.end.lba * source.peer.block_length());
+        // That means copying backward if the destination starts inside the input. `shift` is the distance in bytes.
         let is_backward = source.peer.id() == destination.peer.id() && (1..len).contains(&shift);
         let mut steps: Vec<Extent> = Extent::new(0, blocks).split(CHUNK_LEN / length).collect();
         if is_backward {

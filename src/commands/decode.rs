@@ -51,6 +51,7 @@ impl Transfer {
             || !context.unit.has_quirk(Quirks::SPARING_CHECKS)
             || context.task.is_internal;
         let level = if protect == 0 && checks_medium { 1 } else { protect };
+        // Protect code 1 checks the guard and the tags, 2 only the tags, 4 only the guard, and 0 and 3 nothing.
         let checks_tags = matches!(level, 1 | 2) && format.is_protected();
         let checks = PiChecks {
             guard: matches!(level, 1 | 4) && format.is_protected(),

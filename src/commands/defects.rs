@@ -28,6 +28,7 @@ const PRIMARY_LIST_NOT_FOUND: u8 = 0x01;
 const GROWN_LIST_NOT_FOUND: u8 = 0x02;
 /// The most descriptors whose length fits the header of the ten-byte command.
 const SHORT_LIST_LIMIT: usize = 8191;
+/// The longest list of LBAs that REASSIGN BLOCKS accepts, in bytes.
 const MAX_REASSIGN_LEN: usize = 0xffff;
 
 pub fn read_defect_data(context: &mut HandlerContext) -> HandlerResult {
@@ -106,7 +107,8 @@ pub fn read_defect_data(context: &mut HandlerContext) -> HandlerResult {
     context.reply(&data, allocation_length)
 }
 
-/// The addresses in the parameter list of REASSIGN BLOCKS, whose length may be one of `allowed`.
+/// The LBAs in the parameter list of REASSIGN BLOCKS. `allowed` is the range of valid lengths of the list of LBAs, in
+/// bytes.
 fn addresses(
     context: &mut HandlerContext,
     allowed: RangeInclusive<usize>,

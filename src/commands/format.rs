@@ -56,6 +56,7 @@ pub fn format_unit(context: &mut HandlerContext) -> HandlerResult {
         return Err(invalid_flag(FormatUnitCdb::DEFECT_LIST_FORMAT).into());
     }
     context.unit.check_writable()?;
+    // `clip` is the number of blocks, if MODE SELECT has asked for less than the full capacity.
     let (block_length, clip) =
         context.unit.mode_pages().pending_format().unwrap_or(context.unit.medium().last_geometry());
     let (mut parameters, initialization) =
@@ -99,7 +100,8 @@ pub fn erase(unit: &mut Unit, operation: EraseOperation, command: EraseCommand) 
     }))
 }
 
-/// Fetches the list and checks it against tables 35 and 36.
+/// Fetches the parameter list and checks it against tables 35 and 36. Returns the list's bytes, and the pattern and
+/// the defects that the list specifies.
 fn parameter_list(
     context: &mut HandlerContext,
     block_length: u16,
@@ -216,7 +218,7 @@ fn parse_pattern(
 }
 
 /// Parses the defect descriptors that start at offset `at` (SBC-2 5.3.3), and returns the erase blocks that they
-/// name.
+/// name. `length_at` is the offset of DEFECT LIST LENGTH, for the field pointer of an error.
 fn parse_defects(
     context: &HandlerContext,
     list: &[u8],

@@ -128,6 +128,7 @@ impl JobContext<'_> {
         Ok(())
     }
 
+    /// A reader of the image's blocks, which may wait for the host machine's disk.
     pub fn blocks(&self) -> io::Result<BlockReader<'_>> {
         self.drive.image().reader(Wait::Allowed)
     }
@@ -179,6 +180,8 @@ impl JobContext<'_> {
         Ok(())
     }
 
+    /// Tells the logical unit that blocks have changed. A recovered error is kept in `recovered_error`, and any other
+    /// sense fails the job.
     fn record_change(&self, extent: Extent, change: BlockChange) -> Result<(), JobError> {
         let (has_cleared_defect, sense) = self.drive.unit().on_blocks_changed(extent, change);
         // Save at once. Otherwise the defect would come back after a crash, and make a completed write unreadable.

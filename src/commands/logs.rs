@@ -21,6 +21,7 @@ use crate::unit::saved::{APPLICATION_PARAMETER_LEN, APPLICATION_PARAMETERS, Save
 
 const START_STOP_PAGE: u8 = 0x0e;
 const APPLICATION_PAGE: u8 = 0x0f;
+/// The longest parameter list of LOG SELECT: the whole Application Client page, with its header.
 const MAX_LIST_LEN: usize = 0x4004;
 // Parameter codes of the Start-Stop Cycle Counter page. The four cycle counts follow these.
 const DATE_OF_MANUFACTURE: u16 = 1;
@@ -41,6 +42,7 @@ fn has_page(unit: &Unit, page: u8) -> bool {
     unit.profile().log_pages.keys().any(|code| code.page == page)
 }
 
+/// The whole page, or `None` if the drive does not have it. `control` is the CDB's PC (page control) field.
 fn render(context: &HandlerContext, code: PageCode, control: u8) -> Option<Vec<u8>> {
     let (unit, pages) = (&*context.unit, &context.unit.profile().log_pages);
     if let Some(given) = pages.get(&code).and_then(|page| page.given(context.nexus.port())) {

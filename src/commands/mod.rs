@@ -2,6 +2,8 @@
 //!
 //! A handler runs under the drive's lock. It checks the command, and then either completes the command or returns a
 //! job. The job does the I/O on the image, without the lock.
+//!
+//! "The manual" is the manual of the SSD400S.B, the real drive that sassd emulates. The § numbers refer to it.
 
 mod buffers;
 mod cache;

@@ -22,7 +22,7 @@ use crate::scsi::wire::{bits_if, byte_range, read_padded};
 use crate::scsi::{CommandResult, Extent, protection};
 use crate::unit::defects::BlockOperation;
 
-/// GET LBA STATUS answers with what it has found after reading this many blocks.
+/// GET LBA STATUS stops after reading the contents of this many blocks, and reports what it has found so far.
 const MAX_STATUS_READ_BLOCKS: u64 = 1 << 16;
 const MAX_STATUS_DESCRIPTORS: usize = 256;
 
@@ -77,7 +77,7 @@ pub fn write_same(context: &mut HandlerContext) -> HandlerResult {
             true => PiTuple::generate(format.protection, extent.lba, protection::guard(data)),
             false => PiTuple::from_bytes(tuple),
         };
-        // SBC-4 5.52.
+        // Whether the reference tag goes up by one from each block to the next (SBC-4 5.52).
         let increments_reference = match format.protection {
             ProtectionType::Type1 => !is_all_ones,
             ProtectionType::Type2 => !is_all_ones && !generated,

@@ -24,6 +24,7 @@ pub fn read(context: &mut HandlerContext) -> HandlerResult {
         (context.transferred, context.final_sense) =
             (transfer.buffer_len(outcome.blocks), outcome.sense);
     }
+    // A read with FUA must come from the medium, so the write cache is flushed first.
     if durability(&context.cdb) == Durability::Forced && !context.unit.write_cache().is_empty() {
         return NextStep::finish_with(move |job| {
             job.flush()?;

@@ -23,6 +23,7 @@ use crate::state::reservation::{
     MAX_REGISTRATIONS, NexusPath, Registration, ReservationAccess, ReservationType, Reservations,
 };
 
+/// The length of a PERSISTENT RESERVE OUT parameter list that has no TransportIDs.
 const BASIC_LEN: usize = size_of::<PrOutParameters>();
 /// The size of the length field that precedes a list of TransportIDs.
 const LENGTH_FIELD_LEN: usize = size_of::<u32>();
@@ -30,6 +31,7 @@ const MAX_LIST_LEN: usize =
     BASIC_LEN + LENGTH_FIELD_LEN + MAX_REGISTRATIONS * size_of::<SasTransportId>();
 
 impl HandlerContext<'_> {
+    /// The command's nexus as the reservations identify it: by the initiator's SAS address and the target port.
     fn path(&self) -> NexusPath {
         self.unit.reservations().path(self.nexus)
     }

@@ -38,7 +38,7 @@ bitflags::bitflags! {
         const READS = 1 << 6;
         const WRITES = 1 << 7;
         const VERIFIES = 1 << 8;
-        /// Transfers every block that its CDB addresses.
+        /// Is a READ, WRITE, WRITE AND VERIFY or WRITE ATOMIC, and so transfers every block that its CDB addresses.
         const MOVES_BLOCKS = 1 << 9;
         /// Erases the whole medium. It waits for all older commands, and runs even if the format is corrupted.
         const ERASES = 1 << 10;
@@ -264,6 +264,7 @@ impl<H: Copy> CommandRow<H> {
         let fields = self.start_stop_fields(cdb)?;
         match get_bits(fields.flags, StartStopUnitCdb::POWER_CONDITION) {
             _ if is_set(fields.immediate, StartStopUnitCdb::IMMED) => None,
+            // A start gives 1, which is the code of ACTIVE. A stop gives 0.
             StartStopUnitCdb::START_VALID => Some((fields.flags & StartStopUnitCdb::START, 0)),
             StartStopUnitCdb::LU_CONTROL => None,
             // The mask turns FORCE_IDLE_0 into IDLE, and FORCE_STANDBY_0 into STANDBY.
@@ -366,6 +367,7 @@ impl<H: Copy> CommandTable<H> {
                 opcode if self.rows_for_opcode(opcode).is_empty() => {
                     sense::INVALID_COMMAND_OPERATION_CODE.in_cdb(0)
                 }
+                // The operation code is supported, so point to the SERVICE ACTION field.
                 Cdb::VARIABLE_LENGTH => invalid_cdb(8),
                 _ => invalid_cdb(1).bit(4),
             });

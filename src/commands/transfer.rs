@@ -129,6 +129,7 @@ impl Transfer {
         })
     }
 
+    /// Whether the initiator's buffers contain protection information.
     pub fn has_sent_protection(&self) -> bool {
         matches!(self.protection_layout, ProtectionLayout::Interleaved | ProtectionLayout::Separate)
     }

@@ -23,6 +23,7 @@ pub fn request_sense(context: &mut HandlerContext) -> HandlerResult {
     let (allocation_length, descriptor) =
         (usize::from(cdb.allocation_length), is_set(cdb.flags, RequestSenseCdb::DESC));
     // Taking the sense data clears it, so first make sure that the buffer can hold the data.
+    // The drive's fixed-format sense data is 32 bytes long.
     if context.task.data_in.len() < allocation_length.min(32) {
         return Err(CommandResult::OVERRUN);
     }
@@ -114,6 +115,7 @@ pub fn set_power_condition(context: &mut HandlerContext) -> HandlerResult {
     } else if loads_or_ejects {
         return Err(invalid_flag(StartStopUnitCdb::LOEJ).into());
     } else if forces_timer && unit.settings().power_timers[condition as usize - 1].is_none() {
+        // A disabled timer cannot be forced to expire. The index is one less because Active has no timer.
         return Err(invalid_flag(StartStopUnitCdb::POWER_CONDITION).into());
     }
     unit.activate_deferred_microcode(context.nexus);

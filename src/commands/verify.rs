@@ -26,7 +26,9 @@ const BLOCKS_PER_COPY: u64 = 256;
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum CompareMode {
     Nothing,
+    /// The corresponding block of the Data-Out Buffer.
     EachBlock,
+    /// The single block that the initiator sends for the whole range.
     OneBlock,
 }
 

@@ -16,7 +16,8 @@ use crate::scsi::{CommandResult, Extent};
 use crate::state::defects::DefectKind;
 use crate::unit::defects::BlockOperation;
 
-/// SBC-4 4.29.1.
+/// Checks the command against the atomic write limits (SBC-4 4.29.1). `boundary` is the CDB's ATOMIC BOUNDARY in
+/// blocks. Zero means that the whole command is one atomic operation.
 fn check_limits(limits: Limits, extent: Extent, boundary: u64) -> Result<(), Sense> {
     let is_multiple = |value: u64, of: u64| value.is_multiple_of(of.max(1));
     let is_too_long = match (boundary, limits.atomic_with_boundary) {

@@ -146,7 +146,8 @@ fn start_stop_cycles(unit: &Unit, _: Nexus) -> Vec<LogParameter> {
         let cycles = |(code, value)| {
             LogParameter::number(code, BINARY, 4, value).with_manual_control(DISABLE_SAVE)
         };
-        // Parameters 3 and 5 are the numbers of cycles that the drive is specified for.
+        // Parameters 4 and 6 count the start-stop and the load-unload cycles. Parameters 3 and 5 are the numbers of
+        // cycles that the drive is specified for.
         parameters.extend((3..).zip([0, starts, 0, loads]).map(cycles));
     }
     parameters

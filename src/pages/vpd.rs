@@ -159,6 +159,7 @@ fn device_identification(unit: &Unit, port: Port) -> Vec<u8> {
 fn extended_inquiry(unit: &Unit, _: Port) -> Vec<u8> {
     use ExtendedInquiry as Page;
     let profile = unit.profile();
+    // The SPT field: 000b means type 1, 001b types 1 and 2, and 111b types 1, 2 and 3.
     let supported_types = match profile.highest_protection {
         ProtectionType::Type0 | ProtectionType::Type1 => 0b000,
         ProtectionType::Type2 => 0b001,

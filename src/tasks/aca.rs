@@ -17,6 +17,8 @@ impl AcaConditions {
         self.faulted.iter().copied().find(|&faulted| self.is_shared || faulted == nexus)
     }
 
+    /// Establishes an ACA, unless the task set of `nexus` has one. `is_shared` says whether all nexuses share that
+    /// task set.
     pub fn establish(&mut self, nexus: Nexus, is_shared: bool) {
         if self.faulted_nexus(nexus).is_none() {
             self.is_shared = is_shared && self.faulted.is_empty();

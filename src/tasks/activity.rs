@@ -11,6 +11,7 @@ const MAX_ERRORS: usize = 32;
 
 #[derive(Clone, Copy, Default)]
 pub struct Latencies {
+    /// The number of commands that have been timed. A sample resets neither this nor `total`.
     pub commands: u64,
     pub total: Duration,
     /// The longest latency since the last sample.
@@ -19,6 +20,7 @@ pub struct Latencies {
 
 #[derive(Default)]
 pub struct Activity {
+    /// Commands are timed until this time on the drive's clock.
     watched_until: Duration,
     latencies: Latencies,
     /// Oldest first.

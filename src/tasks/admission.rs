@@ -1,5 +1,5 @@
 //! Decides whether the drive accepts a command, with the checks in the order of SSD400S.B §18.1.1. `admit` runs when
-//! the command arrives. `enable` and `check_cdb` run when the command is about to start.
+//! the command arrives. `check_before_start` and `check_cdb` run when the command is about to start.
 
 use super::manager::TaskManager;
 use super::set::{TaskEntry, TaskState};
@@ -101,6 +101,7 @@ impl TaskManager {
     }
 
     /// Whether a running START STOP UNIT waits for a power condition other than `wanted` (SBC-4 4.20.2).
+    /// `wanted` is a POWER CONDITION code and its modifier.
     fn is_changing_to_other_than(&self, wanted: (u8, u8)) -> bool {
         let started =
             self.tasks.entries.iter().filter(|entry| !entry.is_dormant() && !entry.aborted);
@@ -110,11 +111,13 @@ impl TaskManager {
                 .any(|other| other != wanted)
     }
 
+    /// Whether `cdb` is an extended CDB (XCDB), which wraps another CDB, and the drive supports those.
     #[inline]
     pub(super) fn is_xcdb(&self, cdb: &Cdb) -> bool {
         cdb.opcode() == Cdb::EXTENDED && self.unit.profile().has_xcdbs
     }
 
+    /// Fails with the nexus's pending unit attention, if any, which then counts as reported.
     fn check_attention(
         &mut self,
         request: &Request,

@@ -17,6 +17,7 @@ pub struct DataPatch {
 }
 
 pub enum DataInChange {
+    /// Keeps at most this many bytes.
     Truncate(usize),
     Patch(Vec<DataPatch>),
 }

@@ -265,6 +265,7 @@ impl Fault {
             && self.fits_traits(command.traits)
     }
 
+    /// Refuses a fault that is not valid for a task management function.
     fn check_function(&self) -> Result<()> {
         if self.function.is_none() {
             refuse!("--reject applies only to task management functions; name one with --function");

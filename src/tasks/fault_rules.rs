@@ -77,6 +77,7 @@ pub struct HeldFunction {
     pub nexus: Nexus,
     pub function: TaskManagementFunction,
     pub respond: FunctionCallback,
+    /// `None` if no fault rule holds the function, so that it gets its response at once.
     pub hold: Option<HoldUntil>,
 }
 
@@ -102,6 +103,7 @@ pub struct FaultRules {
     /// What error messages call the device.
     device: &'static str,
     last_id: u64,
+    /// Decides on which commands a rule with a probability fires, so that a run can be repeated.
     seed: u64,
 }
 

@@ -149,6 +149,7 @@ impl TaskManager {
         let entry = &mut self.tasks.entries[index];
         let info = entry.info(task);
         if !is_reported_once && self.faults.skips_execution(info, &mut entry.response_changes) {
+            // Count the whole Data-Out Buffer as transferred, as if the command had read it.
             return Ok(NextStep::Sent(task.data_out.len()));
         }
         enabled.and_then(|()| self.check_cdb(task, command))?;
@@ -406,6 +407,7 @@ impl TaskManager {
         self.tasks.recycle(entry);
     }
 
+    /// Counts a read or a write in the General Statistics and Performance log page.
     #[inline]
     fn count_transfer(&mut self, entry: &TaskEntry) {
         let Some(extent) =

@@ -64,7 +64,7 @@ pub struct StartedJob {
 pub struct TaskManager {
     pub unit: Unit,
     pub observer: Option<Arc<dyn DriveEvents>>,
-    /// While this is set, no job or background job starts.
+    /// While this is set, only priority commands start, and no background job does.
     pub paused: bool,
     pub activity: Activity,
     pub(super) commands: CommandTable,
@@ -136,7 +136,7 @@ impl TaskManager {
     }
 
     /// Stops or resumes counting a job as running. A job does not count while it waits for commands that it has
-    /// sent.
+    /// sent, as EXTENDED COPY does. `is_delegating` is true when that wait starts, and false when it ends.
     pub fn set_job_waiting(&mut self, is_delegating: bool) {
         self.running_jobs =
             if is_delegating { self.running_jobs - 1 } else { self.running_jobs + 1 };

@@ -20,6 +20,7 @@ impl TaskManager {
         if !self.unit.is_reachable(nexus) {
             return TaskManagementResponse::Unreachable;
         }
+        // Whether a query function has found what it asks about.
         let mut found = false;
         match function {
             TaskManagementFunction::AbortTask(tag) => {
@@ -158,7 +159,8 @@ impl TaskManager {
         }
     }
 
-    /// Replaces the drive's state with that of the snapshot `name`. Initiators see a power cycle.
+    /// Replaces the drive's state with that of the snapshot `name`. Initiators see a power cycle. `losses` is the
+    /// image's current writeback error count.
     pub fn revert(&mut self, name: &str, loaded: LoadedState, losses: ErrorSequence) {
         let geometry =
             |manager: &Self| (manager.unit.medium().format(), manager.unit.medium().blocks());

@@ -42,6 +42,7 @@ pub struct TaskEntry {
     pub extent: Option<Extent>,
     /// For EXTENDED COPY: the ranges of this drive that the copy accesses, each with whether the copy writes it.
     copy_ranges: Vec<(Extent, bool)>,
+    /// When the task arrived. This and the other times are on the drive's clock.
     pub arrived: Duration,
     /// When the task completes according to the timing model.
     pub modelled_end: Option<Duration>,
@@ -56,7 +57,7 @@ pub struct TaskEntry {
     pub transferred: usize,
     pub bidirectional_out_len: usize,
     pub required_len: usize,
-    /// The CDB arrived inside an XCDB.
+    /// The CDB arrived inside an extended CDB (XCDB).
     pub is_extended: bool,
     /// A copy manager sent the task. The EXTENDED COPY command has already waited for older tasks, so this task does
     /// not.

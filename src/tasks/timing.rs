@@ -81,6 +81,7 @@ pub struct TimingModel {
     controller: Resource,
     /// Each port's link, in two directions: to the drive, and from the drive.
     links: [[Resource; 2]; 2],
+    /// For each die group: its reads, which are modelled separately from its programming.
     reading: [Resource; DIE_GROUPS],
     /// Writes go to the groups in round-robin order.
     programming: [Resource; DIE_GROUPS],
@@ -112,6 +113,7 @@ impl TimingModel {
         Self { is_simulated, ..Self::default() }
     }
 
+    /// Models a read of this byte range of the medium, and returns when the read completes.
     fn read(&mut self, port: usize, bytes: Range<u64>, start: f64) -> f64 {
         let len = bytes.end - bytes.start;
         let link_time = len as f64 / LINK_BYTES_PER_MICROSECOND;
@@ -122,6 +124,7 @@ impl TimingModel {
             self.reads_since_fetch = 0;
         }
         let issued = self.controller.reserve(start, cost(READ_CONTROL, len));
+        // These extents count bytes, not blocks.
         let read_page = |part: Extent| {
             let group = to_usize(part.lba / flash::PAGE_SIZE) % DIE_GROUPS;
             let free = self.programming[group].0.clamp(issued, issued + PROGRAM_SUSPEND);
@@ -133,6 +136,8 @@ impl TimingModel {
         self.links[port][1].reserve(issued, link_time).max(pages_read + link_time)
     }
 
+    /// Models a write of this byte range of the medium, and returns when the write completes. `sent` is the number of
+    /// bytes that cross the link.
     fn write(&mut self, port: usize, bytes: Range<u64>, sent: u64, start: f64) -> f64 {
         let len = bytes.end - bytes.start;
         let received =
@@ -216,7 +221,7 @@ impl TimingModel {
         let end = match bytes {
             Some(bytes) if entry.is(CommandTraits::WRITES) => {
                 let bytes = bytes.start..bytes.end.min(bytes.start + MAX_MODELLED_BYTES);
-                // WRITE SAME sends one block.
+                // The data of other commands, such as the one block of WRITE SAME, takes no time on the link.
                 let sent =
                     if entry.is(CommandTraits::MOVES_BLOCKS) { bytes.end - bytes.start } else { 0 };
                 self.write(port, bytes, sent, time)

@@ -60,7 +60,8 @@ pub fn table_for_profile(profile: &Profile) -> CommandTable {
     let both = all_rows(profile.personality, profile.has_aca)
         .iter()
         .zip(all_rows(Personality::Standard, profile.has_aca));
-    // The manual's LOG SENSE has no SUBPAGE CODE, and its WRITE SAME no UNMAP bit.
+    // The manual's LOG SENSE has no SUBPAGE CODE, and its WRITE SAME no UNMAP bit. A profile that needs those fields
+    // gets the standard rows. `write_same_unmaps` is for WRITE SAME (16) and (10), in that order.
     let rows = both.map(|(own, standard)| match own.code() {
         (op::LOG_SENSE, _) if has_subpages => standard,
         (op::WRITE_SAME_16, _) | (op::VARIABLE_LENGTH, Some(op::WRITE_SAME_32))

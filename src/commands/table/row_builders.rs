@@ -12,6 +12,7 @@ use crate::state::reservation::ReservationAccess::{AllowedUnderPr, Read};
 pub type Handler = fn(&mut HandlerContext) -> HandlerResult;
 
 pub const MEDIA: CommandTraits = CommandTraits::MEDIA;
+/// The ALUA standby state, not the standby power condition.
 pub const STANDBY: CommandTraits = CommandTraits::IN_STANDBY;
 
 pub fn row(name: &'static str, usage: &str, handler: Handler) -> CommandRow {
@@ -70,13 +71,14 @@ pub fn write_long(name: &'static str, usage: &str) -> CommandRow {
         .addressing(Addressing::OneBlock)
 }
 
+/// A service action of PERSISTENT RESERVE IN.
 pub fn reserve_in(name: &'static str, action: u8, handler: Handler) -> CommandRow {
     row(name, &format!("5e {action:02x} 0000000000 ffff"), handler)
         .with_traits(STANDBY)
         .with_access(AllowedUnderPr)
 }
 
-/// `typed` says whether the service action evaluates SCOPE and TYPE.
+/// A service action of PERSISTENT RESERVE OUT. `uses_type` says whether the service action evaluates SCOPE and TYPE.
 pub fn reserve_out(
     name: &'static str,
     action: u8,

@@ -8,11 +8,13 @@ use crate::commands::{
 };
 use crate::state::reservation::ReservationAccess::{AllowedUnderPr, AlwaysAllowed, Read};
 
+/// The traits of a command that runs despite a full queue, a unit attention or a drive that is not ready.
 const ALWAYS: CommandTraits = CommandTraits::PRIORITY.union(CommandTraits::UNCONDITIONAL);
 
 /// The caller passes the handler of REPORT SUPPORTED OPERATION CODES, because that handler needs the finished table.
 #[rustfmt::skip]
 pub fn rows(report_commands: Handler) -> Vec<CommandRow> {
+    // For 32-byte CDBs: the usage data, and a mask that has only `flags`, which is byte 10.
     let usage_32 = |action: &str, flags: &str| format!("7f 00 00000000 00 ff 00{action} {flags} 00 {}", "ff".repeat(20));
     let flags_32 = |flags: &str| format!("{} {flags}", "00".repeat(10));
     vec![
