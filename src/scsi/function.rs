@@ -35,7 +35,7 @@ pub enum TaskManagementFunction {
 #[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
-#[expect(missing_docs, reason = "the variants of Function are documented")]
+#[expect(missing_docs, reason = "the variants of TaskManagementFunction are documented")]
 pub enum TaskManagementKind {
     AbortTask,
     AbortTaskSet,

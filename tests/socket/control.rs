@@ -208,7 +208,7 @@ fn ctl_trace_prints_each_line_as_it_happens_and_ends_with_the_server() {
         let text = std::fs::read_to_string(server.dir.path("trace")).unwrap();
         text.contains("host0-a  WRITE (10) lba 16+2: GOOD")
     });
-    let _lab = server.stop();
+    let _dir = server.stop();
     assert!(reader.wait().success());
 }
 

@@ -238,7 +238,7 @@ fn the_event_queue_reports_hot_plug_and_capacity_changes() {
     let server = dir.serve("disk.sassd");
     let mut initiator = server.initiator("host0-a");
     let next_event = |initiator: &mut Initiator| {
-        let buffer = initiator.submit_chain(EVENT_QUEUE, &[], 16, |not_taken| not_taken);
+        let buffer = initiator.submit_chain(EVENT_QUEUE, &[], 16, |bytes_left| bytes_left);
         initiator.collect_chain(buffer).unwrap().0
     };
     let capacity = Request { target: 1, ..Request::receive(&hex("25"), 8) };
@@ -368,7 +368,7 @@ fn only_the_peripheral_and_the_flat_address_method_name_lun_0() {
     for (method, status) in [(0x00, 0), (0x40, 0), (0x80, 2), (0xc0, 2)] {
         let mut header = Request::new(&[0; 6]).header(false, 1);
         header[2] = method;
-        let pending = initiator.submit_chain(REQUEST_QUEUE, &header, 108, |not_taken| not_taken);
+        let pending = initiator.submit_chain(REQUEST_QUEUE, &header, 108, |bytes_left| bytes_left);
         assert_eq!(initiator.finish(pending).status, status, "{method:#x}");
     }
 }
@@ -385,7 +385,7 @@ fn missed_events_are_reported_after_those_that_were_kept() {
         }
     }
     let mut next_kind = || {
-        let pending = initiator.submit_chain(EVENT_QUEUE, &[], 16, |not_taken| not_taken);
+        let pending = initiator.submit_chain(EVENT_QUEUE, &[], 16, |bytes_left| bytes_left);
         u32::from_le_bytes(initiator.collect_chain(pending).unwrap().0[..4].try_into().unwrap())
     };
     assert!((0..256).all(|_| next_kind() == 1));
