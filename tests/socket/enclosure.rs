@@ -540,3 +540,16 @@ fn the_tag_of_an_aborted_command_can_be_reused_while_the_enclosure_is_busy() {
     }
     server.stop();
 }
+
+/// SAM-5 5.6
+#[test]
+fn clear_task_set_notifies_an_initiator_whose_command_was_waiting_for_its_data() {
+    let server = serve();
+    let (mut victim, mut other) = (log_in(&server, 0), log_in(&server, 1));
+    let command = victim.command_pdu(&SEND_CONTROL_PAGE, LOCATE_SLOT_0.len(), 0);
+    let r2t = victim.round_trip(command).unwrap();
+    assert_eq!(r2t.header[0], 0x31);
+    assert_eq!(other.send_tmf(CLEAR_TASK_SET.1, 0), Some(0));
+    assert_eq!(victim.take_attentions(), [(0x2f, 0x00)]);
+    server.stop();
+}

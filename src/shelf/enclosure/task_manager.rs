@@ -293,8 +293,7 @@ impl EnclosureTaskManager {
             }
             TaskManagementFunction::ClearTaskSet => {
                 // SAM-5 5.6: the other initiators learn from a unit attention that their commands are gone.
-                let victims: Vec<Nexus> =
-                    self.held_commands.iter().map(|(entry, _)| entry.task.nexus).collect();
+                let victims: Vec<Nexus> = self.abortable().map(|task| task.nexus).collect();
                 self.abort(CommandResult::ABORTED, |_| true);
                 self.hardware
                     .unit
