@@ -65,10 +65,9 @@ mod virtio;
 
 pub use disk_formats::SourceFormat;
 pub use drive::{
-    CommandCounters, CreateOptions, Drive, DrivePowerCondition, DriveState, DriveStatus,
-    HealthStatus, ImageStatus, LinkAction, NexusStatus, PendingCommand, PortStatus, PowerAction,
-    RegistrationStatus, ReservationStatus, ScsiCommand, ScsiResponse, SnapshotInfo, TraceEntry,
-    TraceReceiver,
+    CreateOptions, Drive, DrivePowerCondition, DriveState, DriveStatus, HealthStatus, ImageStatus,
+    LinkAction, NexusStatus, PendingCommand, PortStatus, PowerAction, RegistrationStatus,
+    ReservationStatus, ScsiCommand, ScsiResponse, SnapshotInfo, TraceEntry, TraceReceiver,
 };
 pub use error::{Error, ErrorKind, Result};
 pub use profile::personality::{Model, Personality};
@@ -85,6 +84,7 @@ pub use tasks::fault::{CommandClass, Fault, FaultEffect};
 pub use tasks::fault_rules::FaultRule;
 pub use tasks::manager::OpenOptions;
 pub use tasks::pattern::CdbPattern;
+pub use unit::CommandCounters;
 pub use unit::inject::HealthSetting;
 
 // The older names of public types. Each is a re-export and not a type alias, so that `use sassd::Supply::*` compiles.

@@ -37,8 +37,8 @@ pub use repair::repair;
 pub use report::{DriveReport, ImageReport, IscsiReport, ReservationReport};
 pub use snapshot::SnapshotInfo;
 pub use status::{
-    CommandCounters, DrivePowerCondition, DriveState, DriveStatus, HealthStatus, ImageStatus,
-    NexusStatus, PortStatus, RegistrationStatus, ReservationStatus,
+    DrivePowerCondition, DriveState, DriveStatus, HealthStatus, ImageStatus, NexusStatus,
+    PortStatus, RegistrationStatus, ReservationStatus,
 };
 pub use submit::{PendingCommand, ScsiCommand, ScsiResponse};
 pub use target::DriveSlotInfo;

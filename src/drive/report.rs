@@ -5,15 +5,13 @@ use serde::{Deserialize, Serialize};
 
 use super::handle::Drive;
 use super::snapshot::SnapshotInfo;
-use super::status::{
-    CommandCounters, DriveStatus, HealthStatus, NexusStatus, PortStatus, ReservationStatus,
-};
+use super::status::{DriveStatus, HealthStatus, NexusStatus, PortStatus, ReservationStatus};
 use crate::error::Result;
 use crate::profile::personality::{Model, Personality};
 use crate::scsi::{Port, Sense};
 use crate::state::alua::AluaState;
 use crate::state::reservation::ReservationType;
-use crate::unit::Counters;
+use crate::unit::CommandCounters;
 
 /// The result of `sassd info`: the facts about a drive that its image stores.
 #[derive(Debug, Serialize, Deserialize)]
@@ -74,7 +72,7 @@ pub struct DriveReport {
     pub nexuses: Vec<NexusReport>,
     pub reservations: ReservationReport,
     pub fault_rules: usize,
-    pub counters: Counters,
+    pub counters: CommandCounters,
     #[serde(default)]
     pub iscsi: Option<IscsiReport>,
 }
@@ -168,7 +166,7 @@ impl Drive {
             nexuses: nexuses.map(nexus_report).collect(),
             reservations: reservation_report(&status.reservations),
             fault_rules: status.fault_rule_count,
-            counters: counters_report(&status.counters),
+            counters: status.counters,
             iscsi: None,
         })
     }
@@ -261,18 +259,5 @@ fn reservation_report(status: &ReservationStatus) -> ReservationReport {
         generation: status.generation,
         aptpl: status.aptpl,
         registrations: registrations.collect(),
-    }
-}
-
-fn counters_report(counters: &CommandCounters) -> Counters {
-    Counters {
-        commands: counters.commands,
-        reads: counters.reads,
-        writes: counters.writes,
-        bytes_read: counters.bytes_read,
-        bytes_written: counters.bytes_written,
-        check_conditions: counters.check_conditions,
-        reservation_conflicts: counters.reservation_conflicts,
-        aborted: counters.aborted,
     }
 }

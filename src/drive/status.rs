@@ -15,7 +15,7 @@ use crate::state::port::LinkState;
 use crate::state::power::PowerCondition;
 use crate::state::readiness::ReadinessState;
 use crate::tasks::manager::TaskManager;
-use crate::unit::Unit;
+use crate::unit::{CommandCounters, Unit};
 
 /// A description of a drive at one moment. It has the facts that `sassd ctl status` shows.
 #[derive(Clone, Debug, PartialEq)]
@@ -280,28 +280,6 @@ pub struct RegistrationStatus {
     pub holds_reservation: bool,
 }
 
-/// Counts of commands and bytes since the drive was opened.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct CommandCounters {
-    /// The commands that the drive has received.
-    pub commands: u64,
-    /// The operations that have read blocks.
-    pub reads: u64,
-    /// The operations that have written blocks.
-    pub writes: u64,
-    /// The bytes of user data that were read.
-    pub bytes_read: u64,
-    /// The bytes of user data that were written.
-    pub bytes_written: u64,
-    /// The commands that completed with CHECK CONDITION.
-    pub check_conditions: u64,
-    /// The commands that completed with RESERVATION CONFLICT.
-    pub reservation_conflicts: u64,
-    /// The commands that were aborted.
-    pub aborted: u64,
-}
-
 impl Drive {
     /// Describes the drive, like `sassd ctl status`. This sends no command, so it clears no unit attention, and it
     /// works while the drive has no power.
@@ -350,7 +328,7 @@ impl Drive {
                 .collect(),
             reservations: reservation_status(unit),
             fault_rule_count: manager.fault_rules().len(),
-            counters: command_counters(unit),
+            counters: unit.counters(),
         })
     }
 }
@@ -442,19 +420,5 @@ fn reservation_status(unit: &Unit) -> ReservationStatus {
         generation: reservations.generation(),
         aptpl: reservations.is_persistent(),
         registrations: registrations.collect(),
-    }
-}
-
-fn command_counters(unit: &Unit) -> CommandCounters {
-    let counters = unit.counters();
-    CommandCounters {
-        commands: counters.commands,
-        reads: counters.reads,
-        writes: counters.writes,
-        bytes_read: counters.bytes_read,
-        bytes_written: counters.bytes_written,
-        check_conditions: counters.check_conditions,
-        reservation_conflicts: counters.reservation_conflicts,
-        aborted: counters.aborted,
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::saved::SavedState;
 use super::settings::ModeSettings;
-use super::{Counters, Unit};
+use super::{CommandCounters, Unit};
 use crate::flash::Flash;
 use crate::profile::definition::Profile;
 use crate::state::alua::Alua;
@@ -48,7 +48,7 @@ impl Unit {
         &self.persistent
     }
 
-    pub fn counters(&self) -> Counters {
+    pub fn counters(&self) -> CommandCounters {
         self.counters
     }
 

@@ -83,16 +83,26 @@ use settings::ModeSettings;
 use trace::{TimedEvent, TraceEvent, TraceReaders};
 use tracked::{ChangeTracker, Tracked};
 
-/// Counts since the drive was opened, for `status`.
-#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
-pub struct Counters {
+/// Counts of commands and bytes since the drive was opened.
+// The field names are also JSON keys of `sassd ctl status`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct CommandCounters {
+    /// The commands that the drive has received.
     pub commands: u64,
+    /// The operations that have read blocks.
     pub reads: u64,
+    /// The operations that have written blocks.
     pub writes: u64,
+    /// The bytes of user data that were read.
     pub bytes_read: u64,
+    /// The bytes of user data that were written.
     pub bytes_written: u64,
+    /// The commands that completed with CHECK CONDITION.
     pub check_conditions: u64,
+    /// The commands that completed with RESERVATION CONFLICT.
     pub reservation_conflicts: u64,
+    /// The commands that were aborted.
     pub aborted: u64,
 }
 
@@ -137,7 +147,7 @@ pub struct Unit {
     /// Operations take as long as on the real drive.
     drive_timing: bool,
     random: fastrand::Rng,
-    counters: Counters,
+    counters: CommandCounters,
     trace_readers: TraceReaders,
 
     /// The time on the drive's clock, which a tester can advance. Every deadline in the unit uses this clock.
@@ -200,7 +210,7 @@ impl Unit {
             removal: RemovalPrevention::default(),
             read_cache: ReadCache::default(),
             random: fastrand::Rng::with_seed(seed),
-            counters: Counters::default(),
+            counters: CommandCounters::default(),
             trace_readers: TraceReaders::default(),
             now: Duration::ZERO,
             idle_since: Duration::ZERO,
