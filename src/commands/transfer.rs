@@ -97,9 +97,7 @@ impl Transfer {
             && task.data_out.is_aligned(self.format.block_len())
         {
             check_intact(task)?;
-            return Ok(
-                blocks.write_plain(self.extent, &task.data_out, || task.is_data_out_intact())?
-            );
+            return Ok(blocks.write_plain(self.extent, &task.data_out)?);
         }
         // The image writes one cluster at a time. Check all blocks first, so that one bad block prevents the whole
         // write.

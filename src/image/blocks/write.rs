@@ -50,14 +50,9 @@ impl<'a> Deref for BlockWriter<'a> {
 }
 
 impl BlockWriter<'_> {
-    /// Writes blocks of a plain format from `buffer`, without a copy where the write goes in place. After a copy,
-    /// `is_intact` must say whether the copy got the initiator's real bytes. If not, the write fails with EFAULT.
-    pub fn write_plain(
-        &self,
-        extent: Extent,
-        buffer: &Buffer,
-        is_intact: impl Fn() -> bool,
-    ) -> io::Result<()> {
+    /// Writes blocks of a plain format from `buffer`, without a copy where the write goes in place. Fails with
+    /// EFAULT if the buffer's guest memory has been lost.
+    pub fn write_plain(&self, extent: Extent, buffer: &Buffer) -> io::Result<()> {
         let (format, mut done) = (self.format(), 0);
         for span in self.spans(extent)? {
             let range = done..done + to_usize(span.extent.blocks) * format.block_len();
@@ -69,7 +64,7 @@ impl BlockWriter<'_> {
             }
             SCRATCH.with_borrow_mut(|scratch| {
                 buffer.read(range.start, &mut scratch[span.bytes(format)]);
-                match is_intact() {
+                match buffer.is_intact() {
                     true => self.write_span(span, scratch),
                     false => Err(io::Error::from_raw_os_error(libc::EFAULT)),
                 }
