@@ -11,11 +11,8 @@ use crate::commands::job_context::{CopyPeer, DriveAccess, PeerResponse};
 use crate::pages::vpd;
 use crate::scsi::field::{is_zero, saturate32, to_usize};
 use crate::scsi::target::run_directly;
+use crate::scsi::wire::operation_code::{READ_16, WRITE_16, WRITE_SAME_16};
 use crate::scsi::{Extent, Nexus, Outcome, sense};
-
-const READ_16: u8 = 0x88;
-const WRITE_16: u8 = 0x8a;
-const WRITE_SAME_16: u8 = 0x93;
 
 /// The CDB layout that READ (16), WRITE (16) and WRITE SAME (16) share.
 #[derive(Default, IntoBytes, Immutable)]

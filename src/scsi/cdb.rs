@@ -11,7 +11,7 @@ pub struct Cdb(pub [u8; 32]);
 
 impl Cdb {
     /// The operation code of the 32-byte commands.
-    pub const VARIABLE_LENGTH: u8 = 0x7f;
+    pub const VARIABLE_LENGTH: u8 = super::wire::operation_code::VARIABLE_LENGTH;
     /// The operation code of an extended CDB, or XCDB (SPC-6 4.2.4).
     pub const EXTENDED: u8 = 0x7e;
     /// The offset of the CDB that an XCDB contains.
