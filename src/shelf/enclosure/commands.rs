@@ -7,11 +7,16 @@ use zerocopy::{FromZeros, IntoBytes};
 use super::pages::{self, PRODUCT, PowerRequest, REVISION, SlotDrives, VENDOR};
 use super::unit::EnclosureUnit;
 use crate::commands::row::{CommandRow, CommandTable, CommandTraits};
+use crate::scsi::field::to_usize;
 use crate::scsi::sense::{self, invalid_cdb};
+use crate::scsi::wire::fields::is_set;
 use crate::scsi::wire::inquiry::StandardInquiry;
 use crate::scsi::wire::luns::lun_list;
+use crate::scsi::wire::primary_cdbs::{
+    InquiryCdb, ReceiveDiagnosticCdb, ReportLunsCdb, RequestSenseCdb, SendDiagnosticCdb,
+};
 use crate::scsi::wire::vpd::{self, DesignatorHeader, PortDesignator, designation_descriptor};
-use crate::scsi::wire::{ascii_field, ses};
+use crate::scsi::wire::{ascii_field, read_padded, ses};
 use crate::scsi::{CommandResult, Outcome, Port, Task};
 
 // PERIPHERAL QUALIFIER and PERIPHERAL DEVICE TYPE.
@@ -69,20 +74,20 @@ fn reply(task: &Task, data: &[u8], allocation_length: usize) -> EnclosureResult 
 }
 
 fn request_sense(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> EnclosureResult {
-    let (wants_descriptors, allocation_length) = (task.cdb.bit(1, 0), task.cdb.size(4..=4));
+    let RequestSenseCdb { flags, allocation_length, .. } = read_padded(&task.cdb.0);
+    let wants_descriptors = is_set(flags, RequestSenseCdb::DESC);
     let sense = match task.lun {
         0 => unit.take_attention(task.nexus).unwrap_or_default(),
         _ => sense::LOGICAL_UNIT_NOT_SUPPORTED,
     };
     let data =
         if wants_descriptors { sense.to_descriptor_format() } else { sense.to_fixed_format() };
-    reply(task, data.as_bytes(), allocation_length)
+    reply(task, data.as_bytes(), allocation_length.into())
 }
 
 fn inquiry(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> EnclosureResult {
-    let (evpd, page_code, allocation_length) =
-        (task.cdb.bit(1, 0), task.cdb[2], task.cdb.size(3..=4));
-    let mut data = match (evpd, page_code) {
+    let InquiryCdb { flags, page_code, allocation_length, .. } = read_padded(&task.cdb.0);
+    let mut data = match (is_set(flags, InquiryCdb::EVPD), page_code) {
         (false, 0) => standard_inquiry().as_bytes()[..INQUIRY_LEN.into()].into(),
         (true, vpd::SUPPORTED_PAGES) => vpd::page(
             page_code,
@@ -99,7 +104,7 @@ fn inquiry(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> EnclosureRe
     // The standard data and the VPD pages all start with this field.
     data[std::mem::offset_of!(StandardInquiry, peripheral)] =
         if task.lun == 0 { ENCLOSURE_SERVICES_DEVICE } else { NO_LOGICAL_UNIT };
-    reply(task, &data, allocation_length)
+    reply(task, &data, allocation_length.get().into())
 }
 
 fn standard_inquiry() -> StandardInquiry {
@@ -146,15 +151,18 @@ fn receive_diagnostic_results(
     task: &Task,
     drives: &SlotDrives,
 ) -> EnclosureResult {
-    let (is_page_code_valid, allocation_length) = (task.cdb.bit(1, 0), task.cdb.size(3..=4));
-    let page_code = if is_page_code_valid { task.cdb[2] } else { ses::SUPPORTED_PAGES };
+    let ReceiveDiagnosticCdb { flags, page_code, allocation_length, .. } = read_padded(&task.cdb.0);
+    let page_code =
+        if is_set(flags, ReceiveDiagnosticCdb::PCV) { page_code } else { ses::SUPPORTED_PAGES };
     let page = pages::render(&unit.chassis, unit.wwn, drives, task.nexus.port(), page_code);
-    reply(task, &page.ok_or(invalid_cdb(2))?, allocation_length)
+    reply(task, &page.ok_or(invalid_cdb(2))?, allocation_length.get().into())
 }
 
 fn send_diagnostic(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> EnclosureResult {
-    let (is_page_format, is_self_test) = (task.cdb.bit(1, 4), task.cdb.bit(1, 2));
-    let len = task.cdb.size(3..=4);
+    let SendDiagnosticCdb { flags, parameter_list_length, .. } = read_padded(&task.cdb.0);
+    let is_page_format = is_set(flags, SendDiagnosticCdb::PF);
+    let is_self_test = is_set(flags, SendDiagnosticCdb::SELFTEST);
+    let len = usize::from(parameter_list_length.get());
     if len == 0 && is_self_test && !unit.chassis.passes_self_test() {
         return Err(sense::FAILED_SELF_TEST.into());
     } else if len == 0 {
@@ -173,12 +181,12 @@ fn send_diagnostic(unit: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> Enc
 }
 
 fn report_luns(_: &mut EnclosureUnit, task: &Task, _: &SlotDrives) -> EnclosureResult {
-    let (select_report, allocation_length) = (task.cdb[2], task.cdb.size(6..=9));
+    let ReportLunsCdb { select_report, allocation_length, .. } = read_padded(&task.cdb.0);
     let has_lun_0 = match select_report {
-        0x00 | 0x02 => true,
-        // Only well known logical units, and the enclosure has none.
-        0x01 => false,
+        ReportLunsCdb::ORDINARY | ReportLunsCdb::ALL => true,
+        // The enclosure has no well known logical units.
+        ReportLunsCdb::WELL_KNOWN => false,
         _ => return Err(invalid_cdb(2).into()),
     };
-    reply(task, &lun_list(has_lun_0), allocation_length)
+    reply(task, &lun_list(has_lun_0), to_usize(allocation_length.get().into()))
 }
