@@ -135,6 +135,8 @@ pub struct FillerFile(PathBuf);
 
 impl Drop for FillerFile {
     fn drop(&mut self) {
+        // Truncate first. Deleting frees nothing while another test's child, before its exec, has the file open.
+        let _ = File::create(&self.0);
         let _ = fs::remove_file(&self.0);
     }
 }
